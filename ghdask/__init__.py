@@ -1,0 +1,40 @@
+"""Operational-risk and insurance capital on Dask. The names in `__all__` are the public surface."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from ghdask.errors import InputError, RunError
+from ghdask.version import __version__
+
+if TYPE_CHECKING:
+    from ghdask.api import open_run, run
+    from ghdask.distributions import GandH
+    from ghdask.distributions import as_law as law
+    from ghdask.fitting.fit import Fit, fit
+    from ghdask.job.schema import Job
+    from ghdask.workflows.results import Run
+
+__all__ = ["Fit", "GandH", "InputError", "Job", "Run", "RunError", "__version__", "fit", "law", "open_run", "run"]
+
+# Imported on first use, so that `ghdask --help` does not wait for NumPy.
+_HOMES = {
+    "Fit": "fitting.fit:Fit",
+    "GandH": "distributions:GandH",
+    "Job": "job.schema:Job",
+    "Run": "workflows.results:Run",
+    "fit": "fitting.fit:fit",
+    "law": "distributions:as_law",
+    "open_run": "api:open_run",
+    "run": "api:run",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'ghdask' has no attribute {name!r}")
+    module, attribute = _HOMES[name].split(":")
+    return getattr(importlib.import_module(f"ghdask.{module}"), attribute)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,67 @@
+"""Severity and frequency laws, and the registry that builds them from job-file tables."""
+
+from collections.abc import Callable
+from typing import Any
+
+from ghdask.distributions.empirical import Empirical
+from ghdask.distributions.exponential import Exponential
+from ghdask.distributions.frequency import Frequency, as_frequency
+from ghdask.distributions.gamma import Gamma
+from ghdask.distributions.gh import GandH
+from ghdask.distributions.gpd import GeneralisedPareto
+from ghdask.distributions.law import Law
+from ghdask.distributions.lognormal import Lognormal
+from ghdask.distributions.lomax import Lomax
+from ghdask.distributions.mixture import Mixture
+from ghdask.distributions.scipy_law import ScipyLaw
+from ghdask.distributions.shifted import Shifted
+from ghdask.distributions.spliced import Spliced
+from ghdask.distributions.truncated import Truncated
+from ghdask.distributions.weibull import Weibull
+from ghdask.errors import InputError, about
+from ghdask.specs import call_with, family_of, number
+
+__all__ = ["PARAMETRIC", "Frequency", "GandH", "Law", "as_frequency", "as_law"]
+
+# Families with plain numeric parameters. Each can be declared and fitted.
+PARAMETRIC: dict[str, type[Law]] = {
+    kind.family: kind for kind in (GandH, Lognormal, GeneralisedPareto, Lomax, Exponential, Weibull, Gamma)
+}
+
+
+def _part(name: str, spec: object) -> Law:
+    with about(name):
+        return as_law(spec)
+
+
+def _mixture(weights: Any, components: Any) -> Law:
+    if not isinstance(components, list | tuple):
+        raise InputError("components must be a list of severity tables")
+    return Mixture(weights, [_part(f"component {i + 1}", spec) for i, spec in enumerate(components)])
+
+
+def _spliced(body: object, tail: object, at: float, tail_probability: float | None = None) -> Law:
+    return Spliced(_part("body", body), _part("tail", tail), at, tail_probability)
+
+
+FAMILIES: dict[str, Callable[..., Law]] = {
+    **PARAMETRIC,
+    "mixture": _mixture,
+    "spliced": _spliced,
+    "empirical": Empirical,
+    "scipy": ScipyLaw.named,
+}
+
+
+def as_law(spec: object) -> Law:
+    """A law from a job-file table, a frozen SciPy distribution, or a law."""
+    if isinstance(spec, Law):
+        return spec
+    if hasattr(spec, "dist") and hasattr(spec, "kwds"):
+        return ScipyLaw(spec)
+    build, keys = family_of(spec, FAMILIES)
+    threshold, shift = keys.pop("threshold", None), keys.pop("shift", None)
+    law = call_with(build, keys, also="threshold shift")
+    if shift is not None:
+        law = Shifted(law, number("shift", shift))
+    return law if threshold is None else Truncated(law, number("threshold", threshold))

@@ -1,0 +1,143 @@
+"""Laws of the number of losses in a period."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from ghdask.distributions.empirical import Discrete
+from ghdask.errors import InputError
+from ghdask.numerics import Floats
+from ghdask.specs import Spec, call_with, family_of, number, whole
+
+MOST_LOSSES = 10_000_000
+_WIDEST_SUPPORT = 2_000_000
+
+
+class Frequency(ABC):
+    family: ClassVar[str]
+    mean: float
+    variance: float
+
+    @abstractmethod
+    def _tails(self, k: Floats) -> tuple[Floats, Floats]:
+        """P(N <= k) and P(N > k)."""
+
+    @abstractmethod
+    def log_pgf(self, excess: Any) -> Any:
+        """ln E[(1 + excess)^N]; taking z - 1 keeps precision near z = 1."""
+
+    @abstractmethod
+    def over(self, periods: int) -> "Frequency":
+        """The count summed over independent periods."""
+
+    @abstractmethod
+    def spec(self) -> Spec: ...
+
+    def __repr__(self) -> str:
+        return f"Frequency({self.spec()})"
+
+    def law(self) -> Discrete:
+        """The counts whose tail probabilities 64 random bits can reach."""
+        reach = 10 * math.sqrt(self.variance) + 20
+        while self._tails(np.array([math.floor(self.mean + reach)], dtype=float))[1][0] > 2.0**-66:
+            reach *= 1.5
+        first = max(0, math.floor(self.mean - reach))
+        if self.mean + reach - first > _WIDEST_SUPPORT:
+            raise InputError(f"the count spreads over more than {_WIDEST_SUPPORT:,} values; lower its variance")
+        counts = np.arange(first, math.floor(self.mean + reach) + 1, dtype=float)
+        below, above = self._tails(counts)
+        reachable = (below > 2.0**-70) & (np.append(1.0, above[:-1]) > 2.0**-70)
+        return Discrete(counts[reachable], below[reachable], above[reachable])
+
+
+class Poisson(Frequency):
+    family = "poisson"
+
+    def __init__(self, mean: float) -> None:
+        self.mean = self.variance = number("mean", mean, least=0, most=MOST_LOSSES)
+
+    def _tails(self, k: Floats) -> tuple[Floats, Floats]:
+        return special.pdtr(k, self.mean), special.pdtrc(k, self.mean)
+
+    def log_pgf(self, excess: Any) -> Any:
+        return self.mean * excess
+
+    def over(self, periods: int) -> Frequency:
+        return Poisson(self.mean * periods)
+
+    def spec(self) -> Spec:
+        return {"family": self.family, "mean": self.mean}
+
+
+class NegativeBinomial(Frequency):
+    family = "negbin"
+
+    def __init__(self, mean: float, variance: float) -> None:
+        self.mean = number("mean", mean, above=0, most=MOST_LOSSES)
+        self.variance = number("variance", variance)
+        if self.variance <= self.mean:
+            raise InputError(f"variance is {variance:g}; it must exceed the mean, or use poisson or binomial")
+        self.odds = (self.variance - self.mean) / self.mean
+        self.size = self.mean / self.odds
+
+    def _tails(self, k: Floats) -> tuple[Floats, Floats]:
+        q = self.odds / (1 + self.odds)
+        return special.betaincc(k + 1, self.size, q), special.betainc(k + 1, self.size, q)
+
+    def log_pgf(self, excess: Any) -> Any:
+        # NumPy's complex log1p loses the small arguments that far tails depend on.
+        return -self.size * special.log1p(-self.odds * excess)
+
+    def over(self, periods: int) -> Frequency:
+        return NegativeBinomial(self.mean * periods, self.variance * periods)
+
+    def spec(self) -> Spec:
+        return {"family": self.family, "mean": self.mean, "variance": self.variance}
+
+
+class Binomial(Frequency):
+    family = "binomial"
+
+    def __init__(self, n: int, p: float) -> None:
+        self.n, self.p = whole("n", n), number("p", p, least=0, most=1)
+        self.mean = number("the mean count", self.n * self.p, most=MOST_LOSSES)
+        self.variance = self.mean * (1 - self.p)
+
+    def _tails(self, k: Floats) -> tuple[Floats, Floats]:
+        rest, short = np.maximum(self.n - k, 1), k < self.n
+        below, above = special.betaincc(k + 1, rest, self.p), special.betainc(k + 1, rest, self.p)
+        return np.where(short, below, 1.0), np.where(short, above, 0.0)
+
+    def log_pgf(self, excess: Any) -> Any:
+        logs = special.log1p(self.p * excess)
+        # A transform that is exactly zero has the logarithm -inf, and -inf times a complex n is NaN.
+        return self.n * np.where(np.isinf(logs), -1e4, logs)
+
+    def over(self, periods: int) -> Frequency:
+        return Binomial(self.n * periods, self.p)
+
+    def spec(self) -> Spec:
+        return {"family": self.family, "n": self.n, "p": self.p}
+
+
+class Fixed(Binomial):
+    family = "fixed"
+
+    def __init__(self, n: int) -> None:
+        super().__init__(n, 1.0)
+
+    def over(self, periods: int) -> Frequency:
+        return Fixed(self.n * periods)
+
+    def spec(self) -> Spec:
+        return {"family": self.family, "n": self.n}
+
+
+FREQUENCIES: dict[str, Any] = {kind.family: kind for kind in (Poisson, NegativeBinomial, Binomial, Fixed)}
+
+
+def as_frequency(spec: object) -> Frequency:
+    return spec if isinstance(spec, Frequency) else call_with(*family_of(spec, FREQUENCIES))

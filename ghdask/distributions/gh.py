@@ -1,0 +1,82 @@
+"""Tukey's g-and-h: X = a + b k(Z), so F(x) = Phi(k^-1((x - a) / b))."""
+
+import math
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from ghdask.distributions.gh_transform import normal_scores, transform
+from ghdask.distributions.law import Law
+from ghdask.distributions.quadrature import panel_integrals
+from ghdask.numerics import Floats
+from ghdask.specs import number
+
+LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+
+
+class GandH(Law):
+    """Location `a`, scale `b` > 0, skewness `g` and tail weight `h` >= 0; the tail index is 1 / h."""
+
+    family = "gh"
+    parameters = ("a", "b", "g", "h")
+
+    def __init__(self, a: float, b: float, g: float, h: float) -> None:
+        self.a = number("a", a)
+        self.b = number("b", b, above=0)
+        self.g = number("g", g)
+        self.h = number("h", h, least=0)
+
+    def _score(self, x: Floats) -> Floats:
+        return normal_scores((x - self.a) / self.b, self.g, self.h)
+
+    def _logpdf(self, x: Floats) -> Floats:
+        z = self._score(x)
+        slope = np.exp(self.g * z) + self.h * z * transform(z, self.g, 0.0)
+        density = -(1 + self.h) * z * z / 2 - np.log(slope) - math.log(self.b) - LOG_ROOT_TWO_PI
+        return np.where(np.isfinite(z), density, -np.inf)
+
+    def _cdf(self, x: Floats) -> Floats:
+        return ndtr(self._score(x))
+
+    def _sf(self, x: Floats) -> Floats:
+        return ndtr(-self._score(x))
+
+    def _ppf(self, p: Floats) -> Floats:
+        return self.a + self.b * transform(ndtri(p), self.g, self.h)
+
+    def _isf(self, p: Floats) -> Floats:
+        return self.a + self.b * transform(-ndtri(p), self.g, self.h)
+
+    def mean(self) -> float:
+        if self.h >= 1:
+            return math.inf
+        if abs(self.g) <= 1e-100:
+            return self.a
+        with np.errstate(over="ignore"):
+            growth = float(np.expm1(self.g**2 / (2 * (1 - self.h))))
+        return self.a + self.b * growth / (self.g * math.sqrt(1 - self.h))
+
+    def var(self) -> float:
+        return self.b**2 * Law.var(GandH(0, 1, self.g, self.h))
+
+    def partial_moment(self, order: int, low: float = -math.inf, high: float = math.inf) -> float:
+        """Integrated over z, because the closed forms cancel near g = 0."""
+        z_low, z_high = self._score(np.array([low, high], dtype=float))
+        if z_high <= z_low:
+            return 0.0
+        g, decay = self.g, 1 - order * self.h
+        if decay <= 0 and z_high == math.inf:
+            return math.inf
+        if decay <= 0 and z_low == -math.inf:
+            return (-1) ** order * math.inf
+        reach = order * abs(g) / decay + 12 / math.sqrt(decay) if decay > 0 else math.inf
+        start, stop = max(z_low, min(z_high, 0) - reach), min(z_high, max(z_low, 0) + reach)
+
+        def integrand(z: Floats) -> Floats:
+            # The normal density is shared among the factors, so that none overflows alone.
+            damping = -decay * z * z / (2 * order)
+            skewed = np.where(g * z > 30, np.exp(g * z + damping) / g, transform(z, g, 0.0) * np.exp(damping))
+            return (self.a * np.exp(-z * z / (2 * order)) + self.b * skewed) ** order
+
+        edges = np.linspace(start, stop, min(int(4 * (stop - start)) + 2, 20_000))
+        return float(panel_integrals(integrand, edges).sum()) / math.sqrt(2 * math.pi)

@@ -1,0 +1,126 @@
+"""The interface of every severity. A family writes its formulas and inherits the rest."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ghdask.distributions.quadrature import tail_integral
+from ghdask.numerics import Floats
+from ghdask.specs import Spec
+
+
+def _elementwise(formula: Callable[[Floats], Floats], values: ArrayLike, *, probability: bool = False) -> Any:
+    array = np.asarray(values, dtype=np.float64)
+    flat = np.ascontiguousarray(array).ravel()
+    invalid = ~((flat >= 0) & (flat <= 1)) if probability else np.isnan(flat)
+    with np.errstate(all="ignore"):
+        result = np.where(invalid, np.nan, formula(np.where(invalid, 0.5, flat))) if invalid.any() else formula(flat)
+    return result.reshape(array.shape)[()]
+
+
+class Law(ABC):
+    """An immutable distribution with SciPy's method names. Both tails keep relative precision."""
+
+    family: ClassVar[str]
+    parameters: ClassVar[tuple[str, ...]] = ()
+    # How closely a quantile table must follow this law.
+    table_tolerance: float = 4e-9
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in self.__dict__:
+            raise AttributeError(f"a distribution is immutable; make a new one to change {name}")
+        super().__setattr__(name, value)
+
+    def __repr__(self) -> str:
+        keys = ", ".join(f"{key}={value!r}" for key, value in self.spec().items() if key != "family")
+        return f"{type(self).__name__}({keys[:300]})"
+
+    @abstractmethod
+    def _logpdf(self, x: Floats) -> Floats: ...
+    @abstractmethod
+    def _cdf(self, x: Floats) -> Floats: ...
+    @abstractmethod
+    def _sf(self, x: Floats) -> Floats: ...
+    @abstractmethod
+    def _ppf(self, p: Floats) -> Floats: ...
+    @abstractmethod
+    def _isf(self, p: Floats) -> Floats: ...
+
+    def logpdf(self, x: ArrayLike) -> Any:
+        return _elementwise(lambda v: np.where(np.isinf(v), -np.inf, self._logpdf(v)), x)
+
+    def pdf(self, x: ArrayLike) -> Any:
+        return np.exp(self.logpdf(x))
+
+    def cdf(self, x: ArrayLike) -> Any:
+        return _elementwise(self._cdf, x)
+
+    def sf(self, x: ArrayLike) -> Any:
+        return _elementwise(self._sf, x)
+
+    def ppf(self, q: ArrayLike) -> Any:
+        return _elementwise(self._ppf, q, probability=True)
+
+    def isf(self, q: ArrayLike) -> Any:
+        return _elementwise(self._isf, q, probability=True)
+
+    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Any:
+        steps = 2**52
+        return self.isf((np.floor(np.random.default_rng(random_state).random(size) * steps) + 0.5) / steps)
+
+    def support(self) -> tuple[float, float]:
+        return float(self.ppf(0.0)), float(self.isf(0.0))
+
+    def partial_moment(self, order: int, low: float = -math.inf, high: float = math.inf) -> float:
+        """E[X^order; low < X <= high], as an integral of the quantile function over each half."""
+        lower = tail_integral(lambda p: self.ppf(p) ** order, self.cdf(low), min(self.cdf(high), 0.5))
+        upper = tail_integral(lambda p: self.isf(p) ** order, self.sf(high), min(self.sf(low), 0.5))
+        return upper if upper == math.inf else lower + upper
+
+    def moment(self, order: int) -> float:
+        return self.partial_moment(order) if order else 1.0
+
+    def mean(self) -> float:
+        return self.moment(1)
+
+    def var(self) -> float:
+        second = self.moment(2)
+        return max(second - self.mean() ** 2, 0.0) if math.isfinite(second) else math.inf
+
+    def std(self) -> float:
+        return math.sqrt(self.var())
+
+    def limited_mean(self, limit: float) -> float:
+        """E[min(X, limit)]."""
+        beyond = float(self.sf(limit))
+        return self.partial_moment(1, high=limit) + (limit * beyond if beyond else 0.0)
+
+    def stop_loss(self, retention: float) -> float:
+        """E[(X - retention)+]."""
+        beyond = float(self.sf(retention))
+        return max(self.partial_moment(1, low=retention) - retention * beyond, 0.0) if beyond else 0.0
+
+    def expected_shortfall(self, level: float) -> float:
+        quantile = float(self.ppf(level))
+        return quantile + self.stop_loss(quantile) / (1 - level)
+
+    def relative_error(self, x: float) -> float:
+        """How far off, relatively, a quantile near x or the ES beyond it may be."""
+        return self.table_tolerance
+
+    def knots(self) -> Floats:
+        """Values at which the law has an atom, a kink or the edge of a gap."""
+        return np.empty(0)
+
+    def spec(self) -> Spec:
+        """The job-file table that declares this law."""
+        return {"family": self.family} | {name: getattr(self, name) for name in self.parameters}
+
+    @classmethod
+    def maximum_likelihood(cls, x: Floats, threshold: float) -> tuple["Law", list[str]]:
+        """The best law for sorted losses above a threshold (-inf: none), and its parameters at a bound."""
+        raise NotImplementedError

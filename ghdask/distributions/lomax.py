@@ -1,0 +1,46 @@
+"""Lomax (Pareto of the second kind): S(x) = (1 + x / theta)^-alpha."""
+
+import math
+
+import numpy as np
+
+from ghdask.distributions.hazard import HazardLaw
+from ghdask.distributions.law import Law
+from ghdask.distributions.search import best_on_line, require_positive
+from ghdask.numerics import Floats
+from ghdask.specs import number
+
+
+class Lomax(HazardLaw):
+    family = "lomax"
+    parameters = ("alpha", "theta")
+
+    def __init__(self, alpha: float, theta: float) -> None:
+        self.alpha = number("alpha", alpha, above=0)
+        self.theta = number("theta", theta, above=0)
+
+    def _hazard(self, x: Floats) -> Floats:
+        return self.alpha * np.log1p(np.maximum(x, 0) / self.theta)
+
+    def _at_hazard(self, hazard: Floats) -> Floats:
+        return self.theta * np.expm1(hazard / self.alpha)
+
+    def _logpdf(self, x: Floats) -> Floats:
+        return np.where(x >= 0, np.log(self.alpha / (self.theta + x)) - self._hazard(x), -np.inf)
+
+    @classmethod
+    def maximum_likelihood(cls, x: Floats, threshold: float) -> tuple[Law, list[str]]:
+        require_positive(x, cls.family, zero=True)
+        start, unit = max(threshold, 0), float(np.median(x[x > 0]))
+
+        def mean_log(theta: float) -> float:
+            return float(np.log1p((x - start) / (theta + start)).mean())
+
+        def profile(log_theta: float) -> float:
+            theta = unit * math.exp(log_theta)
+            inverse_alpha = mean_log(theta)
+            return -math.log(inverse_alpha * (theta + start) / unit) - inverse_alpha
+
+        log_theta, at_end = best_on_line(profile, -10, 12)
+        theta = unit * math.exp(log_theta)
+        return cls(1 / mean_log(theta), theta), ["theta"] * at_end

@@ -1,0 +1,60 @@
+"""Bounded searches that the families' likelihood fits share."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ghdask.errors import InputError
+from ghdask.numerics import Floats
+
+
+def require_positive(x: Floats, family: str, *, zero: bool = False) -> None:
+    bad = int(np.sum(x < 0 if zero else x <= 0))
+    if bad:
+        raise InputError(
+            f"{bad} of the values are {'negative' if zero else 'zero or negative'}, which the {family} "
+            "family cannot produce; choose gh, or the truncated approach with a positive threshold"
+        )
+
+
+def best_on_line(height: Callable[[float], float], low: float, high: float) -> tuple[float, bool]:
+    """The highest point of a profile with perhaps several peaks, and whether it is at an end."""
+    from scipy.optimize import minimize_scalar
+
+    grid = np.linspace(low, high, 25)
+    with np.errstate(all="ignore"):
+        top = int(np.nanargmax([height(point) for point in grid]))
+        bounds = grid[max(top - 1, 0)], grid[min(top + 1, grid.size - 1)]
+        found = minimize_scalar(lambda v: -height(v), bounds=bounds, options={"xatol": 1e-9})
+    return float(found.x), bool(min(found.x - low, high - found.x) < 1e-2)
+
+
+def best_in_box(
+    height: Callable[[Floats], float],
+    starts: Sequence[Sequence[float]],
+    bounds: Sequence[tuple[float, float]],
+) -> tuple[Floats, list[bool]]:
+    """The highest point reached from any start, and which coordinates are at a bound."""
+    from scipy.optimize import minimize
+
+    low, high = np.array(bounds, dtype=float).T
+
+    def inside(angle: Floats) -> Floats:
+        # A simplex that is clipped to the box collapses on its faces; a sine has no faces.
+        return low + (high - low) * (1 + np.sin(angle)) / 2
+
+    def depth(angle: Floats) -> float:
+        value = height(inside(angle))
+        return -value if np.isfinite(value) else 1e300
+
+    results = []
+    with np.errstate(all="ignore"):
+        for start in starts:
+            angle = np.arcsin(np.clip(2 * (np.array(start) - low) / (high - low) - 1, -1, 1))
+            simplex = np.vstack([angle, angle + 0.05 * np.eye(angle.size)])
+            options = {"initial_simplex": simplex, "xatol": 1e-7, "fatol": 1e-9, "maxfev": 2000}
+            results.append(minimize(depth, angle, method="Nelder-Mead", options=options))
+    point = inside(min(results, key=lambda result: result.fun).x)
+    near = 1e-9 * (high - low)
+    point = np.where(point - low < near, low, np.where(high - point < near, high, point))
+    return point, (np.minimum(point - low, high - point) < 1e-5 * (high - low)).tolist()

@@ -1,0 +1,68 @@
+"""A law given that the loss lies above a threshold, and at or below a ceiling."""
+
+import math
+
+import numpy as np
+
+from ghdask.distributions.law import Law
+from ghdask.errors import InputError
+from ghdask.numerics import Floats
+from ghdask.specs import Spec
+
+
+class Truncated(Law):
+    law: Law
+    threshold: float
+    ceiling: float
+
+    def __init__(self, law: Law, threshold: float, ceiling: float = math.inf) -> None:
+        if isinstance(law, Truncated):
+            law, threshold, ceiling = law.law, max(threshold, law.threshold), min(ceiling, law.ceiling)
+        self.law, self.threshold, self.ceiling = law, float(threshold), float(ceiling)
+        self._cdf_ends, self._sf_ends = law.cdf([threshold, ceiling]), law.sf([threshold, ceiling])
+        self.mass = float(self._between(np.array([threshold]), np.array([ceiling]))[0])
+        if not self.mass > 1e-250:
+            where = f"above {threshold:g}" if ceiling == math.inf else f"at or below {ceiling:g}"
+            raise InputError(f"the law has no probability {where}; check that limit and the law's units")
+
+    def _between(self, low: Floats, high: Floats) -> Floats:
+        """P(low < X <= high), from whichever tail keeps its precision."""
+        below = self.law.cdf(high)
+        return np.where(below < 0.5, below - self.law.cdf(low), self.law.sf(low) - self.law.sf(high))
+
+    def _logpdf(self, x: Floats) -> Floats:
+        inside = (x >= self.threshold) & (x <= self.ceiling)
+        return np.where(inside, self.law.logpdf(x) - math.log(self.mass), -np.inf)
+
+    def _cdf(self, x: Floats) -> Floats:
+        return self._between(np.array([self.threshold]), np.clip(x, self.threshold, self.ceiling)) / self.mass
+
+    def _sf(self, x: Floats) -> Floats:
+        return self._between(np.clip(x, self.threshold, self.ceiling), np.array([self.ceiling])) / self.mass
+
+    def _quantile(self, below: Floats, above: Floats) -> Floats:
+        # The floors keep rounding from reaching an atom that lies at or under the threshold.
+        below = np.maximum(self._cdf_ends[0] + self.mass * below, self._cdf_ends[0] * (1 + 2e-15))
+        above = self._sf_ends[1] + self.mass * above
+        if self._cdf_ends[0] > 0:
+            above = np.minimum(above, self._sf_ends[0] * (1 - 2e-15))
+        lower, x = below < above, np.empty(below.shape)
+        x[lower], x[~lower] = self.law.ppf(below[lower]), self.law.isf(above[~lower])
+        return np.clip(x, self.threshold, self.ceiling)
+
+    def _ppf(self, p: Floats) -> Floats:
+        return self._quantile(p, 1 - p)
+
+    def _isf(self, p: Floats) -> Floats:
+        return self._quantile(1 - p, p)
+
+    def partial_moment(self, order: int, low: float = -math.inf, high: float = math.inf) -> float:
+        low, high = max(low, self.threshold), min(high, self.ceiling)
+        return self.law.partial_moment(order, low, high) / self.mass if low < high else 0.0
+
+    def knots(self) -> Floats:
+        knots = self.law.knots()
+        return knots[(knots > self.threshold) & (knots <= self.ceiling)]
+
+    def spec(self) -> Spec:
+        return self.law.spec() | {"threshold": self.threshold}

@@ -1,0 +1,1 @@
+"""Numbered blocks on Dask, their Zarr store, and exact reductions. Nothing here knows about losses."""

@@ -1,0 +1,67 @@
+"""The one batch primitive: map a pure function of item numbers over a store's missing blocks."""
+
+import time
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+
+from ghdask.engine.pool import Pool
+from ghdask.engine.store import Store
+from ghdask.numerics import Floats
+
+# work(start, stop) gives each array's values for those items, and notes to keep with them.
+Work = Callable[[int, int], tuple[Mapping[str, Floats], list[str]]]
+
+
+@dataclass(frozen=True)
+class _Task:
+    store: Store
+    work: Work
+
+    def __call__(self, task: int) -> dict[str, float]:
+        if self.store.damage(task) is None:
+            return {"blocks_kept": 1}
+        began = time.perf_counter()
+        values, notes = self.work(*self.store.layout.span(task))
+        computed = time.perf_counter()
+        self.store.write(task, values, notes)
+        return {"blocks_done": 1, "computing": computed - began, "writing": time.perf_counter() - computed}
+
+
+def complete(store: Store, work: Work, pool: Pool) -> dict[str, float]:
+    """Keep the blocks that are whole and do the rest. Returns their counts and the workers' seconds."""
+    layout = store.layout
+    tally = Counter({"blocks_kept": 0, "blocks_done": 0, "computing": 0, "writing": 0})
+    with pool.progress(f"{layout.axis}s", layout.size) as advance:
+
+        def accept(task: int, report: dict[str, float]) -> None:
+            tally.update(report)
+            start, stop = layout.span(task)
+            advance(stop - start)
+
+        pool.each(_Task(store, work), range(layout.tasks), accept)
+    return dict(tally)
+
+
+def _reproduces(store: Store, work: Work, task: int) -> bool:
+    return store.matches(task, work(*store.layout.span(task))[0])
+
+
+def irreproducible(store: Store, work: Work, tasks: list[int], pool: Pool) -> list[int]:
+    """Recompute some blocks, and return those whose bits differ from the stored ones."""
+    same = pool.map(partial(_reproduces, store, work), tasks)
+    return [task for task, matches in zip(tasks, same, strict=True) if not matches]
+
+
+def damaged(store: Store, pool: Pool) -> list[str]:
+    problems: dict[int, str] = {}
+    with pool.progress(f"blocks of {store.root} checked", store.layout.tasks) as advance:
+
+        def accept(task: int, problem: str | None) -> None:
+            if problem:
+                problems[task] = problem
+            advance(1)
+
+        pool.each(store.damage, range(store.layout.tasks), accept)
+    return [problems[task] for task in sorted(problems)]

@@ -1,0 +1,133 @@
+"""run.json: which run a folder belongs to, and the layout of its stores. It guards every resume."""
+
+import hashlib
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import asdict, replace
+from typing import Any
+
+from ghdask.engine.folder import LOCK, Folder
+from ghdask.engine.store import FORMAT_VERSION, Layout, Store
+from ghdask.errors import InputError, RunError
+
+LEDGER, MANIFEST = "run.json", "manifest.json"
+
+
+def fingerprint(*values: Any) -> str:
+    return hashlib.sha256(json.dumps(values).encode()).hexdigest()[:32]
+
+
+def differences(old: Any, new: Any, path: str = "") -> list[str]:
+    if isinstance(old, dict) and isinstance(new, dict):
+        keys = list(old | new)
+        found = [d for key in keys for d in differences(old.get(key), new.get(key), f"{path}{key}.")]
+        return found or ([] if list(old) == list(new) else [f"the order of {path.rstrip('.')} differs"])
+    was, now = ("not set" if value is None else json.dumps(value)[:70] for value in (old, new))
+    return [] if old == new else [f"{path.rstrip('.')} was {was} and is now {now}"]
+
+
+class Ledger:
+    def __init__(self, folder: Folder, entries: dict[str, Any]) -> None:
+        self.folder, self.entries = folder, entries
+
+    @classmethod
+    def open(cls, folder: Folder) -> "Ledger":
+        entries = folder.read_json(LEDGER)
+        if not isinstance(entries, dict) or not isinstance(entries.get("format_version"), int):
+            raise InputError(f"{folder} holds no ghdask run (no readable {LEDGER}); check the path")
+        if entries["format_version"] > FORMAT_VERSION:
+            raise InputError(
+                f"{folder} has store format {entries['format_version']}, and this ghdask reads formats up to "
+                f"{FORMAT_VERSION}; upgrade ghdask"
+            )
+        return cls(folder, entries)
+
+    @classmethod
+    def for_run(cls, folder: Folder, identity: Mapping[str, Any]) -> "Ledger":
+        """The ledger of a folder that is empty or holds this same run. Nothing is written."""
+        identity = json.loads(json.dumps(identity))
+        names = [name for name in folder.names() if name != LOCK]
+        if not names:
+            return cls(folder, {"format_version": FORMAT_VERSION, "identity": identity, "stores": {}})
+        marker = folder.read_json(LEDGER)
+        if not isinstance(marker, dict) or "format_version" not in marker:
+            raise InputError(
+                f"{folder} holds something other than a ghdask run ({', '.join(names[:3])}); it was left "
+                "alone. Choose a new or empty folder for --out"
+            )
+        ledger = cls.open(folder)
+        if changes := differences(ledger.entries.get("identity"), identity):
+            more = f"\n  and {len(changes) - 8} more" if len(changes) > 8 else ""
+            raise InputError(
+                f"{folder} holds a different run; choose another --out, or delete that folder. What differs:\n  "
+                + "\n  ".join(changes[:8])
+                + more
+            )
+        return ledger
+
+    def stores(self) -> dict[str, Store]:
+        return {name: Store(self.folder, Layout(**keys)) for name, keys in self.entries["stores"].items()}
+
+    def plan(self, layouts: list[Layout]) -> list[Layout]:
+        """The layouts as they must be to go on from what is stored. Refuses a loss of work or of room."""
+        planned, stores = [], self.stores()
+        for layout in layouts:
+            old = stores[layout.name].layout if layout.name in stores else None
+            if old and old.size > layout.size:
+                raise InputError(
+                    f"{self.folder} already holds {old.size:,} {old.axis}s and the job asks for "
+                    f"{layout.size:,}; ask for at least as many, or choose another --out"
+                )
+            planned.append(replace(layout, chunk=old.chunk) if old else layout)
+        if planned:
+            needed, room = sum(p.stored_bytes for p in planned), self.folder.room_for(f"{planned[0].name}.zarr")
+            if needed > room:
+                raise RunError(
+                    f"the run needs {needed / 1e9:.3g} GB and {self.folder} has room for {room / 1e9:.3g} GB; "
+                    'make room, ask for fewer draws, or set store = "total"'
+                )
+        return planned
+
+    def begin(self, layouts: list[Layout], attributes: Mapping[str, Any]) -> dict[str, Store]:
+        """Withdraw the old tables, which no longer describe the stores, and lay the stores out."""
+        planned, old = self.plan(layouts), self.stores()
+        self.withdraw()
+        for layout in planned:
+            if layout.name in old and old[layout.name].layout.fingerprint != layout.fingerprint:
+                old[layout.name].clear()
+            self.entries["stores"][layout.name] = asdict(layout)
+        self.entries["active"] = [layout.name for layout in planned]
+        self.folder.write_json(LEDGER, self.entries)
+        stores = self.active()
+        for store in stores.values():
+            store.write_metadata(attributes)
+        return stores
+
+    def active(self) -> dict[str, Store]:
+        """The stores of the latest job. One that it dropped stays in the folder, untouched."""
+        return {name: store for name, store in self.stores().items() if name in self.entries["active"]}
+
+    def withdraw(self) -> None:
+        for name in [MANIFEST, *self.entries.pop("published", [])]:
+            # The list is read from the folder, so it is trusted no further than the folder's own files.
+            if name in self.folder.names():
+                self.folder.remove(name)
+
+    def publish(self, files: Mapping[str, bytes]) -> None:
+        """Write the tables, the manifest last: a folder without one is unfinished."""
+        self.withdraw()
+        self.entries["published"] = [name for name in files if name != MANIFEST]
+        self.folder.write_json(LEDGER, self.entries)
+        for name in [*self.entries["published"], MANIFEST]:
+            self.folder.write(name, files[name])
+
+
+@contextmanager
+def claim(folder: Folder, identity: Mapping[str, Any], layouts: list[Layout]) -> Iterator[Ledger]:
+    """Hold a folder for a run. A refusal comes before the lock, so it leaves no trace."""
+    if folder.in_use():
+        raise folder.busy()
+    Ledger.for_run(folder, identity).plan(layouts)
+    with folder.locked():
+        yield Ledger.for_run(folder, identity)

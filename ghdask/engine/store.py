@@ -1,0 +1,195 @@
+"""A batch's Zarr store: each task writes its own chunks, then a receipt with their digests.
+
+Zarr lays out the metadata. The chunks are plain little-endian floats with a CRC32C, written and read
+here without Zarr's codec pipeline so that the digest covers the very bytes that are reduced.
+"""
+
+import math
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import google_crc32c
+import numpy as np
+import xxhash
+
+from ghdask.engine.folder import Bytes, Folder
+from ghdask.errors import RunError
+from ghdask.numerics import Floats
+
+FORMAT_VERSION = 1
+
+
+class DamagedChunk(RunError):
+    pass
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Float arrays whose last axis numbers the items (draws, replications), `chunk` of them a task."""
+
+    name: str
+    axis: str
+    size: int
+    chunk: int
+    # Each array's other dimensions, and each dimension's labels.
+    arrays: dict[str, list[str]]
+    labels: dict[str, list[str]]
+    # Whether each series along the last axis has chunks of its own.
+    split: bool
+    # Names everything that the items' values depend on.
+    fingerprint: str
+
+    @property
+    def tasks(self) -> int:
+        return -(-self.size // self.chunk)
+
+    def span(self, task: int) -> tuple[int, int]:
+        return task * self.chunk, min((task + 1) * self.chunk, self.size)
+
+    def shape(self, array: str) -> tuple[int, ...]:
+        return tuple(len(self.labels[dimension]) for dimension in self.arrays[array])
+
+    @property
+    def stored_bytes(self) -> int:
+        return 8 * self.tasks * self.chunk * sum(math.prod(self.shape(array)) for array in self.arrays)
+
+
+def _digest(*parts: bytes | Bytes) -> str:
+    digest = xxhash.xxh3_128()
+    for part in parts:
+        digest.update(part if isinstance(part, bytes) else part.data)
+    return digest.hexdigest()
+
+
+@dataclass(frozen=True)
+class Store:
+    folder: Folder
+    layout: Layout
+
+    @property
+    def root(self) -> str:
+        return f"{self.layout.name}.zarr"
+
+    @property
+    def _receipts(self) -> str:
+        return f"receipts/{self.layout.name}"
+
+    def _receipt_name(self, task: int) -> str:
+        return "{}-{}.json".format(*self.layout.span(task))
+
+    def write_metadata(self, attributes: Mapping[str, Any]) -> None:
+        """Describe the arrays. Chunks already there are left alone, so this also extends a store."""
+        import zarr
+        from zarr.codecs import Crc32cCodec
+
+        layout = self.layout
+        files: dict[str, Any] = {}
+        group = zarr.create_group(files, attributes={"format_version": FORMAT_VERSION, **attributes})
+        for name, dimensions in layout.arrays.items():
+            shape = layout.shape(name)
+            group.create_array(
+                name,
+                shape=(*shape, layout.size),
+                chunks=(*(1 if layout.split else length for length in shape), layout.chunk),
+                dtype="<f8",
+                fill_value=np.nan,
+                compressors=Crc32cCodec(),
+                dimension_names=[*dimensions, layout.axis],
+            )
+        for name, labels in layout.labels.items():
+            array = group.create_array(name, shape=(len(labels),), dtype=str, dimension_names=[name])
+            array[:] = np.array(labels, dtype=object)
+        with warnings.catch_warnings():
+            # Zarr warns that this is an extension; xarray warns when it is missing.
+            warnings.filterwarnings("ignore", "Consolidated metadata")
+            zarr.consolidate_metadata(files)
+        for key, content in files.items():
+            self.folder.write(f"{self.root}/{key}", content.to_bytes())
+
+    def clear(self) -> None:
+        self.folder.remove(self._receipts)
+        self.folder.remove(self.root)
+
+    def _indices(self, array: str) -> Iterator[tuple[int, ...]]:
+        return np.ndindex(self.layout.shape(array) if self.layout.split else ())
+
+    def _key(self, array: str, index: tuple[int, ...], task: int) -> str:
+        position = index if self.layout.split else (0,) * len(self.layout.arrays[array])
+        return "/".join([array, "c", *map(str, position), str(task)])
+
+    def _encoded(self, task: int, values: Mapping[str, Floats]) -> Iterator[tuple[str, Bytes, bytes]]:
+        for array in self.layout.arrays:
+            for index in self._indices(array):
+                chunk = values[array][index]
+                if chunk.shape[-1] < self.layout.chunk:
+                    padding = [(0, 0)] * (chunk.ndim - 1) + [(0, self.layout.chunk - chunk.shape[-1])]
+                    chunk = np.pad(chunk, padding, constant_values=np.nan)
+                body = np.ascontiguousarray(chunk, dtype="<f8").reshape(-1).view(np.uint8)
+                yield self._key(array, index, task), body, google_crc32c.value(body).to_bytes(4, "little")
+
+    def write(self, task: int, values: Mapping[str, Floats], notes: list[str]) -> None:
+        digests = {}
+        for key, body, checksum in self._encoded(task, values):
+            self.folder.write(f"{self.root}/{key}", body, checksum)
+            digests[key] = _digest(body, checksum)
+        receipt = {"fingerprint": self.layout.fingerprint, "span": self.layout.span(task), "chunks": digests}
+        self.folder.write_json(f"{self._receipts}/{self._receipt_name(task)}", receipt | {"notes": notes})
+
+    def matches(self, task: int, values: Mapping[str, Floats]) -> bool:
+        """Whether these values are, bit for bit, what the task stored."""
+        digests = {key: _digest(body, checksum) for key, body, checksum in self._encoded(task, values)}
+        return bool(digests == self.receipt(task)["chunks"])
+
+    def _damaged(self, what: str) -> DamagedChunk:
+        return DamagedChunk(f"{self.folder}: {what}; run the job again on this folder to redo that block")
+
+    def receipt(self, task: int) -> dict[str, Any]:
+        receipt = self.folder.read_json(f"{self._receipts}/{self._receipt_name(task)}")
+        expected = {"fingerprint": self.layout.fingerprint, "span": list(self.layout.span(task))}
+        if not isinstance(receipt, dict) or any(receipt.get(key) != expected[key] for key in expected):
+            raise self._damaged(f"block {task} of {self.root} has no valid receipt")
+        if not isinstance(receipt.get("chunks"), dict) or not isinstance(receipt.get("notes"), list):
+            raise self._damaged(f"the receipt of block {task} of {self.root} is damaged")
+        return receipt
+
+    def read(self, task: int, receipt: Mapping[str, Any], array: str, index: tuple[int, ...] = ()) -> Floats:
+        """One chunk's items, only if its bytes are those that the task recorded for that place."""
+        key = self._key(array, index, task)
+        content = self.folder.read(f"{self.root}/{key}")
+        if content is None:
+            raise self._damaged(f"chunk {self.root}/{key} is missing")
+        if _digest(content) != receipt["chunks"].get(key):
+            raise self._damaged(f"chunk {self.root}/{key} is cut short, altered or misplaced")
+        start, stop = self.layout.span(task)
+        shape = () if self.layout.split else self.layout.shape(array)
+        return content[:-4].view("<f8").reshape(*shape, self.layout.chunk)[..., : stop - start]
+
+    def damage(self, task: int) -> str | None:
+        """What is wrong with a task's chunks, or None if they are whole."""
+        try:
+            receipt = self.receipt(task)
+            for array in self.layout.arrays:
+                for index in self._indices(array):
+                    self.read(task, receipt, array, index)
+        except DamagedChunk as error:
+            return str(error)
+        return None
+
+    def receipted(self) -> set[int]:
+        """The tasks that have reported done. Their chunks are not checked."""
+        names = set(self.folder.names(self._receipts))
+        return {task for task in range(self.layout.tasks if names else 0) if self._receipt_name(task) in names}
+
+    def missing_chunks(self) -> int:
+        """Counted from listings alone: one for each series, not one read for each chunk."""
+        wanted = {str(task) for task in range(self.layout.tasks)}
+        keys = [self._key(array, index, 0) for array in self.layout.arrays for index in self._indices(array)]
+        return sum(len(wanted - set(self.folder.names(f"{self.root}/{key.removesuffix('/0')}"))) for key in keys)
+
+    def head(self, array: str, index: tuple[int, ...], count: int) -> Floats:
+        """The first `count` items of a series, or of a whole array that is not split."""
+        tasks = range(min(-(-count // self.layout.chunk), self.layout.tasks))
+        parts = [self.read(task, self.receipt(task), array, index) for task in tasks]
+        return np.concatenate(parts, axis=-1)[..., :count]

@@ -1,0 +1,30 @@
+"""The two ways ghdask fails on purpose, and helpers that word the messages."""
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+
+class InputError(ValueError):
+    """The job, the data or an argument is wrong. The command exits with status 2."""
+
+
+class RunError(RuntimeError):
+    """A run or a check failed on valid input. The command exits with status 1."""
+
+
+@contextmanager
+def about(subject: str) -> Iterator[None]:
+    """Name the key, cell or file that an InputError raised inside is about."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{subject}: {error}") from None
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
+    choices = list(known)
+    close = difflib.get_close_matches(str(name), choices, n=1)
+    hint = f"did you mean {close[0]!r}? " if close else ""
+    listed = ", ".join(choices[:30]) + (", ..." if len(choices) > 30 else "")
+    return InputError(f"unknown {kind} {name!r}; {hint}Choose from: {listed or 'none'}")

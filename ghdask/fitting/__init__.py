@@ -1,0 +1,1 @@
+"""Laws fitted to losses, cell by cell."""

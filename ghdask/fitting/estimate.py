@@ -1,0 +1,24 @@
+"""What an estimator hands back, and the likelihood that all of them are scored by."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ghdask.distributions import Law
+from ghdask.numerics import Floats
+
+
+@dataclass(frozen=True)
+class Estimate:
+    law: Law
+    at_bound: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    # Where the reported parameters are not simply the law's own.
+    params: dict[str, float] | None = None
+
+
+def log_likelihood(law: Law, x: Floats, threshold: float = -math.inf) -> float:
+    """The sum of ln f(x), less n ln S(threshold)."""
+    observed = float(law.sf(threshold)) if threshold > -math.inf else 1.0
+    return float(np.sum(law.logpdf(x))) - x.size * math.log(observed) if observed > 0 else -math.inf

@@ -1,0 +1,115 @@
+"""Read a job file, apply --set, and write a job back out as plain values."""
+
+import codecs
+import copy
+import datetime
+import os
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel
+
+from ghdask.distributions import Frequency, Law, as_law
+from ghdask.errors import InputError, about
+from ghdask.job.schema import Job
+
+LARGEST_JOB_FILE = 20_000_000
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        if path.stat().st_size > LARGEST_JOB_FILE:
+            raise InputError(f"{path} is over {LARGEST_JOB_FILE // 10**6} MB; put losses in a [data] file instead")
+        content = path.read_bytes()
+        wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        text = content.decode("utf-16" if wide else "utf-8-sig")
+        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
+    except UnicodeDecodeError:
+        raise InputError(f"{path} is not UTF-8 text; save it as UTF-8") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}; text needs straight quotes, a path forward slashes, and a "
+            "number a decimal point and no commas"
+        ) from None
+
+
+def key_path(key: str) -> list[str]:
+    """The parts of a dotted TOML key, such as cells."a b".weight."""
+    try:
+        node: Any = tomllib.loads(f"{key} = 0")
+    except tomllib.TOMLDecodeError:
+        raise InputError(f"{key!r} is not a key; join its parts with dots, and quote any with spaces") from None
+    parts = []
+    while isinstance(node, dict):
+        ((part, node),) = node.items()
+        parts.append(part)
+    return parts
+
+
+def with_value(keys: Mapping[str, Any], key: str, value: Any) -> dict[str, Any]:
+    """A copy of a job's tables with one dotted key set. A number in the key indexes a list, from 0."""
+    result = dict(keys)
+    node: Any = result
+    parts = key_path(key)
+    for depth, part in enumerate(parts):
+        place: Any = int(part) if isinstance(node, list) and part.isdigit() else part
+        if not isinstance(node, dict) and not (isinstance(place, int) and place < len(node)):
+            raise InputError(f"{key}: {'.'.join(parts[:depth])} has no part {part!r}")
+        if depth == len(parts) - 1:
+            node[place] = value
+        else:
+            node[place] = copy.copy(node.get(place, {}) if isinstance(node, dict) else node[place])
+            node = node[place]
+    return result
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    key, equals, value = text.partition("=")
+    if not equals:
+        raise InputError("write it as KEY=VALUE, such as draws=1e6")
+    try:
+        return key.strip(), tomllib.loads(f"value = {value}")["value"]
+    except tomllib.TOMLDecodeError:
+        return key.strip(), value.strip()
+
+
+def _anchor_files(node: Any, folder: Path) -> None:
+    for key, value in node.items() if isinstance(node, dict) else ():
+        if key == "file" and isinstance(value, str):
+            node[key] = str(folder / Path(value).expanduser())
+        _anchor_files(value, folder)
+
+
+def load_job(path: str | os.PathLike[str], settings: Iterable[str] = ()) -> Job:
+    keys = read_toml(Path(path))
+    for text in settings:
+        with about(f"--set {text}"):
+            keys = with_value(keys, *_setting(text))
+    _anchor_files(keys, Path(path).resolve().parent)
+    return Job(**keys)
+
+
+def plain(value: Any) -> Any:
+    """A job, or any part of one, as JSON values."""
+    if isinstance(value, BaseModel):
+        value = {key: part for key, part in value if part is not None}
+    if isinstance(value, Mapping):
+        return {str(key): plain(part) for key, part in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [plain(part) for part in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not np.isfinite(value):
+        return None
+    if isinstance(value, Law | Frequency):
+        return plain(value.spec())
+    if hasattr(value, "kwds") and not hasattr(value, "columns"):
+        return as_law(value).spec()
+    if isinstance(value, datetime.date | os.PathLike):
+        return str(value)
+    return value if value is None or isinstance(value, str | int | float) else f"<{type(value).__name__}>"

@@ -1,0 +1,93 @@
+"""The job: every key, its default and its limits. The laws' own keys are checked where they are built."""
+
+import datetime
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator, model_validator
+
+from ghdask.errors import InputError, unknown
+
+
+def _not_a_flag(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError(f"is {str(value).lower()}; give a number")
+    return value
+
+
+Whole = Annotated[int, BeforeValidator(_not_a_flag)]
+Real = Annotated[float, BeforeValidator(_not_a_flag)]
+Table = dict[str, Any]
+
+
+def checked_levels(levels: list[float]) -> list[float]:
+    for level in levels:
+        if not 0 < level < 1:
+            hint = f"write {level:g}% as {level / 100:.10g}" if 1 < level < 100 else "such as 0.999"
+            raise InputError(f"{level:g} is not a level; give a probability strictly between 0 and 1: {hint}")
+    if not 0 < len(set(levels)) == len(levels) <= 200:
+        raise InputError("give from 1 to 200 levels, each once")
+    return levels
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, arbitrary_types_allowed=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, keys: Any) -> Any:
+        for key in keys if isinstance(keys, Mapping) else ():
+            if key not in cls.model_fields:
+                raise unknown("key", key, cls.model_fields)
+        return keys
+
+
+def explained(error: ValidationError) -> InputError:
+    lines: dict[str, str] = {}
+    for problem in error.errors():
+        # Parts such as "list[str]" name a branch of a union, not a key.
+        parts = [str(part) for part in problem["loc"] if part not in ("str", "int", "float") and "[" not in str(part)]
+        message = problem["msg"].removeprefix("Value error, ")
+        if problem["type"] == "missing":
+            message = "is missing; add it"
+        elif problem["type"] != "value_error":
+            wanted = message.replace("Input should", "it should").replace("dictionary", "table")
+            message = f"is {str(problem['input'])[:60]!r}; {wanted.split(' or instance of')[0]}"
+        lines.setdefault(".".join(parts), message)
+    return InputError("\n".join(f"{key}: {message}" if key else message for key, message in lines.items()))
+
+
+class Data(Section):
+    file: Any
+    amount: str | list[str]
+    date: str | None = None
+    years: Annotated[Real, Field(gt=0, le=1000)] | None = None
+    cell: str | list[str] | None = None
+    threshold: Real | None = None
+    start: datetime.date | None = None
+    end: datetime.date | None = None
+    period: Literal["month", "quarter", "year"] = "month"
+
+
+class Job(Section):
+    """A job, with the keys of a job file. Laws may be tables, ghdask laws or frozen SciPy distributions."""
+
+    seed: Annotated[Whole, Field(ge=0)] = 1
+    draws: Annotated[Whole, Field(ge=1, le=10**12)] = 1_000_000
+    levels: list[Real] = Field(default=[0.95, 0.99, 0.999])
+    chunk: Annotated[Whole, Field(ge=1, le=2**26)] | None = None
+    store: Literal["cells", "total"] = "cells"
+    periods: Annotated[Whole, Field(ge=1, le=10_000)] | None = None
+    cells: dict[str, Table] = Field(default={})
+    dependence: Annotated[dict[str, Table], Field(min_length=1, max_length=100)] = Field(
+        default={"independent": {"family": "independent"}}
+    )
+    data: Data | None = None
+
+    def __init__(self, **keys: Any) -> None:
+        try:
+            super().__init__(**keys)
+        except ValidationError as error:
+            raise explained(error) from None
+
+    _levels = field_validator("levels")(checked_levels)

@@ -1,0 +1,31 @@
+"""Array types and the compiler settings that every kernel shares."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Words = NDArray[np.uint64]
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile with Numba: no GIL, so heartbeats go on; no fastmath, so sums keep their order."""
+    import numba
+
+    try:
+        compiled = numba.njit(function, nogil=True, error_model="numpy", cache=True)
+    except RuntimeError:  # No folder is writable, so there is nowhere to cache.
+        compiled = numba.njit(function, nogil=True, error_model="numpy")
+    return cast(_Function, compiled)
+
+
+def inlined(function: _Function) -> _Function:
+    """A scalar helper that is compiled into the kernels that call it."""
+    import numba
+
+    return cast(_Function, numba.njit(function, error_model="numpy", forceinline=True))

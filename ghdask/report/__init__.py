@@ -1,0 +1,1 @@
+"""What people read: the terminal, plots and the HTML page."""

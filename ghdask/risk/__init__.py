@@ -1,0 +1,1 @@
+"""VaR, ES and allocation from draws."""

@@ -1,0 +1,119 @@
+"""The kernels that sample a quantile table. They only add and multiply, so every CPU agrees."""
+
+import numpy as np
+
+from ghdask.numerics import Floats, Words, inlined, kernel
+from ghdask.sampling.lanes import WIDTH, Lanes, Memory, lanewise
+from ghdask.sampling.streams import BLOCK, LANES, STRIDE, next_words, seed_lanes, tails_of, u64
+
+PIECE_BITS = 6
+PIECES_A_SIDE = 64 << PIECE_BITS
+BUFFER = 512
+_FIRST_PIECE = (1023 - 64) << PIECE_BITS
+_ONE = 1023 << 52
+
+
+def _locate(tails: Lanes) -> tuple[Lanes, Lanes]:
+    """A tail's sign, exponent and top mantissa bits give its piece; the rest, its place in [0, 1)."""
+    bits = tails.reinterpreted()
+    piece = ((bits >> (52 - PIECE_BITS)) - _FIRST_PIECE) & (PIECES_A_SIDE - 1)
+    place = (((bits << (12 + PIECE_BITS)) >> 12) | _ONE).reinterpreted() - 1.0
+    return (piece | (bits >> 63) * PIECES_A_SIDE) * 4, place
+
+
+@lanewise
+def _locate_given(tails: Memory, offsets: Memory, places: Memory) -> None:
+    offsets[0], places[0] = _locate(tails[0])
+
+
+@lanewise
+def _locate_random(state: Memory, offsets: Memory, places: Memory) -> None:
+    for position, words in next_words(state):
+        offsets[position], places[position] = _locate(tails_of(words))
+
+
+@lanewise
+def evaluate_cubics(pieces: Memory, offsets: Memory, places: Memory, out: Memory) -> None:
+    c0, c1, c2, c3 = pieces.columns(offsets)
+    t = places[0]
+    out[0] = ((c3 * t + c2) * t + c1) * t + c0
+
+
+@kernel
+def _evaluate(pieces: Floats, segments: Floats, offsets: Words, places: Floats, out: Floats) -> None:
+    for i in range(0, BUFFER, WIDTH):
+        evaluate_cubics(((pieces, 0), (offsets, i), (places, i), (out, i)))
+    if segments.size == 0:
+        return
+    for i in range(BUFFER):
+        if out[i] != out[i]:
+            # A split piece holds NaN and the ends of its run of segments: (start, 1 / width, cubic) each.
+            low, high = int(pieces[offsets[i] + u64(1)]), int(pieces[offsets[i] + u64(2)])
+            while low < high:
+                middle = (low + high + 1) >> 1
+                beyond = segments[6 * middle] <= places[i]
+                low, high = (middle if beyond else low), (high if beyond else middle - 1)
+            row = 6 * low
+            t = (places[i] - segments[row]) * segments[row + 1]
+            out[i] = ((segments[row + 5] * t + segments[row + 4]) * t + segments[row + 3]) * t + segments[row + 2]
+
+
+@kernel
+def look_up(pieces: Floats, segments: Floats, tails: Floats, out: Floats) -> None:
+    """Quantiles at signed tails. `out` may be `tails` itself."""
+    offsets, places, values = np.empty(BUFFER, np.uint64), np.empty(BUFFER), np.full(BUFFER, 0.5)
+    whole = tails.size - tails.size % BUFFER
+    for start in range(0, whole, BUFFER):
+        for i in range(0, BUFFER, WIDTH):
+            _locate_given(((tails, start + i), (offsets, i), (places, i)))
+        _evaluate(pieces, segments, offsets, places, out[start : start + BUFFER])
+    for i in range(whole, tails.size):
+        values[i - whole] = tails[i]
+    for i in range(0, BUFFER, WIDTH):
+        _locate_given(((values, i), (offsets, i), (places, i)))
+    _evaluate(pieces, segments, offsets, places, values)
+    for i in range(whole, tails.size):
+        out[i] = values[i - whole]
+
+
+@inlined
+def _sum(values: Floats, start: int, stop: int) -> float:
+    """Four running sums hide the latency of addition; their order is fixed."""
+    s0 = s1 = s2 = s3 = 0.0
+    middle = stop - ((stop - start) & 3)
+    for j in range(start, middle, 4):
+        s0 += values[u64(j)]
+        s1 += values[u64(j + 1)]
+        s2 += values[u64(j + 2)]
+        s3 += values[u64(j + 3)]
+    for j in range(3):
+        s0 += values[u64(middle + j)] * (middle + j < stop)
+    return (s0 + s1) + (s2 + s3)
+
+
+@kernel
+def add_compound(pieces: Floats, segments: Floats, key: Words, first_block: int, counts: Floats, out: Floats) -> None:
+    """Add to out[i] the sum of counts[i] losses, holding only a buffer of them at a time."""
+    state, offsets = np.empty(4 * LANES, np.uint64), np.empty(BUFFER, np.uint64)
+    places, values = np.empty(BUFFER), np.zeros(BUFFER + 4)
+    used = 0
+    for draw in range(counts.size):
+        if draw % BLOCK == 0:
+            seed_lanes(state, key, first_block + draw // BLOCK, 0)
+            used = BUFFER
+        left, total = int(counts[draw]), 0.0
+        while used + left > BUFFER:
+            total += _sum(values, used, BUFFER)
+            left -= BUFFER - used
+            for i in range(0, BUFFER, STRIDE):
+                _locate_random(((state, 0), (offsets, i), (places, i)))
+            _evaluate(pieces, segments, offsets, places, values)
+            used = 0
+        out[draw] += total + _sum(values, used, used + left)
+        used += left
+
+
+@kernel
+def add_scaled(values: Floats, factor: float, out: Floats) -> None:
+    for i in range(values.size):
+        out[i] += factor * values[i]

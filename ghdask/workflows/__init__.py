@@ -1,0 +1,1 @@
+"""Whole jobs: these join the model, the engine and the input files."""

@@ -1,0 +1,43 @@
+"""One or more examples of every family. The shared tests run over all of them."""
+
+from scipy import stats
+
+from tests.support import MIXTURE, RETAIL, gh, lognormal
+
+WITH_SCIPY_TWIN = {
+    "gh-normal": (gh(1, 2, 0, 0), stats.norm(1, 2)),
+    "gh-lognormal": (gh(1, 0.5, 0.5, 0), stats.lognorm(0.5)),
+    "lognormal": (lognormal(1, 2), stats.lognorm(2, scale=2.718281828459045)),
+    "gpd": ({"family": "gpd", "xi": 0.4, "beta": 2, "location": 3}, stats.genpareto(0.4, 3, 2)),
+    "gpd-bounded": ({"family": "gpd", "xi": -0.3, "beta": 2}, stats.genpareto(-0.3, 0, 2)),
+    "gpd-flat": ({"family": "gpd", "xi": 0, "beta": 2}, stats.expon(0, 2)),
+    "lomax": ({"family": "lomax", "alpha": 2.01, "theta": 5}, stats.lomax(2.01, scale=5)),
+    "exponential": ({"family": "exponential", "scale": 3}, stats.expon(0, 3)),
+    "weibull": ({"family": "weibull", "shape": 0.5, "scale": 3}, stats.weibull_min(0.5, scale=3)),
+    "gamma": ({"family": "gamma", "shape": 0.7, "scale": 3}, stats.gamma(0.7, scale=3)),
+    "scipy": ({"family": "scipy", "name": "fisk", "c": 3, "scale": 2}, stats.fisk(3, scale=2)),
+    "frozen": (stats.t(4, 1, 2), stats.t(4, 1, 2)),
+    "truncated": (gh(0, 1, 0, 0, threshold=3), stats.truncnorm(3, float("inf"))),
+    "shifted": ({"family": "exponential", "scale": 3, "shift": 2}, stats.expon(2, 3)),
+}
+
+EXAMPLES = {name: spec for name, (spec, _) in WITH_SCIPY_TWIN.items()} | {
+    "gh": gh(0, 1, 2, 0.2),
+    "gh-negative": gh(5, 2, -1, 0.3),
+    "gh-infinite-mean": gh(1e5, 1, 2, 2),
+    "retail": RETAIL,
+    "mixture": MIXTURE,
+    "internal-external": {
+        "family": "mixture",
+        "weights": [0.7, 0.3],
+        "components": [lognormal(1, 1) | {"threshold": 1}, lognormal(3, 2) | {"threshold": 50}],
+    },
+    "spliced": {
+        "family": "spliced",
+        "body": lognormal(0, 1),
+        "tail": {"family": "gpd", "xi": 0.4, "beta": 3, "location": 5},
+        "at": 5,
+        "tail_probability": 0.1,
+    },
+    "empirical": {"family": "empirical", "values": [(i * 37) % 101 - 10 for i in range(333)]},
+}

@@ -1,0 +1,98 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import integrate, stats
+
+import ghdask
+from ghdask.distributions import FAMILIES, as_frequency, as_law
+from tests.distributions.examples import EXAMPLES, WITH_SCIPY_TWIN
+from tests.support import lognormal
+
+P = np.array([1e-5, 0.003, 0.2, 0.45, 0.8, 0.99])
+
+
+def test_every_family_has_an_example():
+    assert {as_law(spec).spec()["family"] for spec in EXAMPLES.values()} == set(FAMILIES)
+
+
+@pytest.mark.parametrize("name", WITH_SCIPY_TWIN)
+def test_agrees_with_scipy(name):
+    spec, twin = WITH_SCIPY_TWIN[name]
+    law, x = as_law(spec), twin.ppf(P)
+    for method, at in (("ppf", P), ("isf", P), ("cdf", x), ("sf", x), ("pdf", x), ("logpdf", x)):
+        assert_allclose(getattr(law, method)(at), getattr(twin, method)(at), rtol=1e-8)
+    assert_allclose([law.mean(), law.var()], twin.stats("mv"), rtol=1e-8)
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_quantile_is_the_generalised_inverse_and_the_spec_rebuilds_it(name):
+    law = as_law(EXAMPLES[name])
+    x = law.ppf(P)
+    nudge = 1e-9 * np.abs(x)
+    assert np.all(law.cdf(x + nudge) >= P) and np.all(law.cdf(x - nudge - 1e-300) <= P)
+    assert_allclose(law.cdf(x) + law.sf(x), 1, rtol=1e-12)
+    assert np.array_equal(as_law(law.spec()).ppf(P), x)
+    assert np.isnan(law.ppf([-0.1, 1.1, np.nan])).all() and np.isnan(law.cdf(np.nan))
+    assert_allclose(law.cdf([-np.inf, np.inf]), [0, 1])
+
+
+@pytest.mark.parametrize("name", sorted(set(EXAMPLES) - {"empirical", "mixture"}))
+def test_a_layer_is_the_integral_of_the_survival_function(name):
+    law = as_law(EXAMPLES[name])
+    low, high = law.ppf([0.3, 0.97])
+    knots = [knot for knot in law.knots() if low < knot < high]
+    layer = integrate.quad(law.sf, low, high, points=knots or None)[0]
+    if np.isfinite(law.mean()):
+        assert law.stop_loss(low) - law.stop_loss(high) == pytest.approx(layer, rel=1e-7)
+        assert law.limited_mean(high) + law.stop_loss(high) == pytest.approx(law.mean(), rel=1e-9)
+    else:
+        assert law.stop_loss(high) == np.inf
+
+
+@pytest.mark.parametrize("xi, mean", [(0.99, 100), (1, np.inf), (1.5, np.inf)])
+def test_the_mean_of_a_power_tail_is_right_up_to_where_it_is_infinite(xi, mean):
+    assert as_law({"family": "gpd", "xi": xi, "beta": 1}).mean() == pytest.approx(mean, rel=1e-9)
+
+
+def test_the_empirical_quantile_is_the_ceiling_rank():
+    law = as_law({"family": "empirical", "values": list(range(1, 101))})
+    assert law.ppf([0.07, 0.071, 0.995]).tolist() == [7, 8, 100]
+    above = as_law(law.spec() | {"threshold": 90})
+    assert above.support() == (91, 100) and above.mean() == pytest.approx(95.5)
+
+
+@pytest.mark.parametrize(
+    "spec, twin",
+    [
+        ({"family": "poisson", "mean": 0.01}, stats.poisson(0.01)),
+        ({"family": "poisson", "mean": 1e5}, stats.poisson(1e5)),
+        ({"family": "negbin", "mean": 50, "variance": 200}, stats.nbinom(50 / 3, 0.25)),
+        ({"family": "binomial", "n": 30, "p": 0.2}, stats.binom(30, 0.2)),
+        ({"family": "fixed", "n": 4}, stats.randint(4, 5)),
+    ],
+)
+def test_counts_agree_with_scipy(spec, twin):
+    frequency = as_frequency(spec)
+    assert np.array_equal(frequency.law().ppf(P), twin.ppf(P))
+    k = frequency.law().values
+    assert np.exp(frequency.log_pgf(-1e-5)) == pytest.approx(np.sum(twin.pmf(k) * (1 - 1e-5) ** k), rel=1e-8)
+    assert (frequency.over(12).mean, frequency.over(12).variance) == pytest.approx((12 * twin.mean(), 12 * twin.var()))
+
+
+@pytest.mark.parametrize(
+    "spec, message",
+    [
+        ({"family": "lognormel"}, "did you mean 'lognormal'"),
+        ({"family": "lognormal", "mu": 1}, "sigma missing"),
+        (lognormal() | {"treshold": 1}, "did you mean 'threshold'"),
+        (lognormal("1"), "without quotes"),
+        ({"family": "mixture", "weights": [0.5, 0.4], "components": [lognormal()] * 2}, "add up to 0.9"),
+        ({"family": "gpd", "xi": -1, "beta": 1, "threshold": 2}, "no probability above 2"),
+        ({"family": "scipy", "name": "gamma", "a": -1}, "rejects"),
+        ({"family": "empirical", "values": []}, "one or more"),
+        (stats.poisson(3), "continuous"),
+    ],
+)
+def test_bad_declarations_are_named(spec, message):
+    with pytest.raises(ghdask.InputError, match=message):
+        as_law(spec)
