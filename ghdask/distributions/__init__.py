@@ -12,7 +12,7 @@ from ghdask.distributions.gpd import GeneralisedPareto
 from ghdask.distributions.law import Law
 from ghdask.distributions.lognormal import Lognormal
 from ghdask.distributions.lomax import Lomax
-from ghdask.distributions.mixture import Mixture
+from ghdask.distributions.mixture import mixture
 from ghdask.distributions.scipy_law import ScipyLaw
 from ghdask.distributions.shifted import Shifted
 from ghdask.distributions.spliced import Spliced
@@ -37,7 +37,7 @@ def _part(name: str, spec: object) -> Law:
 def _mixture(weights: Any, components: Any) -> Law:
     if not isinstance(components, list | tuple):
         raise InputError("components must be a list of severity tables")
-    return Mixture(weights, [_part(f"component {i + 1}", spec) for i, spec in enumerate(components)])
+    return mixture(weights, [_part(f"component {i + 1}", spec) for i, spec in enumerate(components)])
 
 
 def _spliced(body: object, tail: object, at: float, tail_probability: float | None = None) -> Law:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from ghdask.distributions.law import Law
-from ghdask.distributions.search import best_in_box, require_positive
+from ghdask.distributions.search import best_in_box, named, require_positive
 from ghdask.numerics import Floats
 from ghdask.specs import number
 
@@ -49,5 +49,4 @@ class Gamma(Law):
 
         spread = math.log((x / unit).var())
         logs, at_bound = best_in_box(loglik, [(-spread, spread)], [(-7, 14), (-15, 12)])
-        names = [name for name, hit in zip(cls.parameters, at_bound, strict=True) if hit]
-        return cls(math.exp(logs[0]), unit * math.exp(logs[1])), names
+        return cls(math.exp(logs[0]), unit * math.exp(logs[1])), named(cls.parameters, at_bound)

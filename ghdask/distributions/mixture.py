@@ -41,22 +41,24 @@ class Mixture(Law):
     def _sf(self, x: Floats) -> Floats:
         return np.minimum(sum(w * law.sf(x) for w, law in self._parts), 1.0)
 
-    def _ppf(self, p: Floats) -> Floats:
-        x, lower = np.empty(p.shape), p <= 0.5
-        ends = np.array([law.ppf(p[lower]) for law in self.components])
-        x[lower] = first_reaching(self._cdf, p[lower], ends.min(axis=0), ends.max(axis=0))
-        if not lower.all():
-            x[~lower] = self._isf(1 - p[~lower])
+    def _half_quantile(self, p: Floats, upper: bool) -> Floats:
+        """For tail probabilities up to 1/2. The answer lies among the components' own quantiles."""
+        ends = np.array([law.isf(p) if upper else law.ppf(p) for law in self.components])
+        low, high = ends.min(axis=0), ends.max(axis=0)
+        if upper:
+            return first_reaching(lambda x: -self._sf(x), -p, np.where(p > 0, low, high), high)
+        return first_reaching(self._cdf, p, low, high)
+
+    def _quantile(self, p: Floats, upper: bool) -> Floats:
+        x, near = np.empty(p.shape), p <= 0.5
+        x[near], x[~near] = self._half_quantile(p[near], upper), self._half_quantile(1 - p[~near], not upper)
         return x
 
+    def _ppf(self, p: Floats) -> Floats:
+        return self._quantile(p, upper=False)
+
     def _isf(self, p: Floats) -> Floats:
-        x, upper = np.empty(p.shape), p <= 0.5
-        ends = np.array([law.isf(p[upper]) for law in self.components])
-        low = np.where(p[upper] > 0, ends.min(axis=0), ends.max(axis=0))
-        x[upper] = first_reaching(lambda v: -self._sf(v), -p[upper], low, ends.max(axis=0))
-        if not upper.all():
-            x[~upper] = self._ppf(1 - p[~upper])
-        return x
+        return self._quantile(p, upper=True)
 
     def partial_moment(self, order: int, low: float = -math.inf, high: float = math.inf) -> float:
         moments = [w * law.partial_moment(order, low, high) for w, law in self._parts]
@@ -69,3 +71,19 @@ class Mixture(Law):
     def spec(self) -> Spec:
         components = [law.spec() for law in self.components]
         return {"family": self.family, "weights": self.weights, "components": components}
+
+
+class WithAtom(Mixture):
+    """A first component that is a single value, such as the zero of an empty period."""
+
+    def _quantile(self, p: Floats, upper: bool) -> Floats:
+        (share, atom), (rest, law) = self._parts
+        value = atom.support()[0]
+        quantile, before = (law.isf, law.sf(value)) if upper else (law.ppf, law.cdf(value))
+        past = np.where(p > rest * before + share, quantile(np.clip((p - share) / rest, 0, 1)), value)
+        return np.where(p < rest * before, quantile(np.minimum(p / rest, 1)), past)
+
+
+def mixture(weights: Sequence[float], components: Sequence[Law]) -> Mixture:
+    single = len(components) == 2 and len(set(components[0].support())) == 1
+    return (WithAtom if single else Mixture)(weights, components)

@@ -9,6 +9,7 @@ from ghdask.numerics import Floats, Ints
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 _OCTAVES = 64
+_FEW = 500
 
 
 def panel_integrals(function: Callable[[Floats], Floats], edges: Floats) -> Floats:
@@ -50,8 +51,27 @@ def from_ordinals(ordinals: Ints) -> Floats:
     return np.where(ordinals < 0, np.iinfo(np.int64).min - ordinals, ordinals).view(np.float64)
 
 
+def _narrowed(rising: Callable[[Floats], Floats], target: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+    """Solve a few targets, interpolate the rest and polish by secants: a fifth of bisection's work."""
+    few = np.argsort(target)[np.linspace(0, target.size - 1, _FEW).astype(int)]
+    solved = first_reaching(rising, target[few], low[few], high[few])
+    after = np.searchsorted(target[few], target).clip(1, _FEW - 1)
+    low, high = np.maximum(low, solved[after - 1]), np.minimum(high, solved[after])
+    old, old_miss, x = low, rising(solved)[after - 1] - target, high
+    miss = rising(solved)[after] - target
+    for _ in range(6):
+        step = np.nan_to_num(miss * (x - old) / (miss - old_miss), posinf=0.0, neginf=0.0)
+        old, old_miss, x = x, miss, np.clip(x - step, low, high)
+        miss = rising(x) - target
+    under, over = np.maximum(x - 1e-13 * np.abs(x), low), np.minimum(x + 1e-13 * np.abs(x), high)
+    found = (rising(under) < target) & (target <= rising(over))
+    return np.where(found, x, low), np.where(found, x, high)
+
+
 def first_reaching(rising: Callable[[Floats], Floats], target: Floats, low: Floats, high: Floats) -> Floats:
-    """The smallest float in [low, high] where `rising` reaches `target`; exact at atoms and gaps."""
+    """The smallest float in [low, high] where `rising` reaches `target` (to 1e-13), atoms and gaps too."""
+    if target.size > _FEW:
+        low, high = _narrowed(rising, target, low, high)
     left, right = to_ordinals(low), to_ordinals(high)
     active = np.flatnonzero(left < right)
     while active.size:

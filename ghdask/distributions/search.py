@@ -58,3 +58,29 @@ def best_in_box(
     near = 1e-9 * (high - low)
     point = np.where(point - low < near, low, np.where(high - point < near, high, point))
     return point, (np.minimum(point - low, high - point) < 1e-5 * (high - low)).tolist()
+
+
+def solve_in_box(
+    misses: Callable[[Floats], Floats], starts: Sequence[Sequence[float]], bounds: Sequence[tuple[float, float]]
+) -> tuple[Floats, list[bool], float]:
+    """The point that brings `misses` nearest zero, which coordinates are at a bound, and the largest miss."""
+    from scipy.optimize import least_squares
+
+    low, high = np.array(bounds, dtype=float).T
+    best = None
+    with np.errstate(all="ignore"):
+        for start in starts:
+            found = least_squares(
+                lambda point: np.nan_to_num(misses(point), nan=1e6).clip(-1e6, 1e6),
+                np.clip(start, low, high), bounds=(low, high), xtol=1e-12, ftol=1e-12, gtol=1e-13, max_nfev=200,
+            )  # fmt: skip
+            best = found if best is None or found.cost < best.cost else best
+            if best.cost < 1e-18:
+                break
+    assert best is not None
+    point = np.where(best.x - low < 1e-7, low, np.where(high - best.x < 1e-7, high, best.x))
+    return point, ((point == low) | (point == high)).tolist(), float(np.abs(best.fun).max())
+
+
+def named(names: Sequence[str], chosen: Sequence[bool]) -> list[str]:
+    return [name for name, hit in zip(names, chosen, strict=True) if hit]

@@ -17,7 +17,8 @@ class Truncated(Law):
 
     def __init__(self, law: Law, threshold: float, ceiling: float = math.inf) -> None:
         if isinstance(law, Truncated):
-            law, threshold, ceiling = law.law, max(threshold, law.threshold), min(ceiling, law.ceiling)
+            threshold, ceiling = max(threshold, law.threshold), min(ceiling, law.ceiling)
+            law = law.law
         self.law, self.threshold, self.ceiling = law, float(threshold), float(ceiling)
         self._cdf_ends, self._sf_ends = law.cdf([threshold, ceiling]), law.sf([threshold, ceiling])
         self.mass = float(self._between(np.array([threshold]), np.array([ceiling]))[0])

@@ -6,7 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ghdask.distributions import Law
+from ghdask.errors import InputError
 from ghdask.numerics import Floats
+
+
+class TooFewLosses(InputError):
+    pass
 
 
 @dataclass(frozen=True)
@@ -16,6 +21,8 @@ class Estimate:
     notes: list[str] = field(default_factory=list)
     # Where the reported parameters are not simply the law's own.
     params: dict[str, float] | None = None
+    # Set by an estimator whose law already is that of the recorded losses.
+    loglik: float | None = None
 
 
 def log_likelihood(law: Law, x: Floats, threshold: float = -math.inf) -> float:

@@ -1,8 +1,7 @@
-"""One law fitted to one sample: checks on the data, the threshold approach, and notes on the result."""
+"""One law fitted to one sample, with notes on whatever makes the result doubtful."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -13,173 +12,145 @@ from ghdask.distributions import PARAMETRIC, Law
 from ghdask.distributions.empirical import Empirical
 from ghdask.distributions.shifted import Shifted
 from ghdask.distributions.truncated import Truncated
-from ghdask.errors import InputError, unknown
-from ghdask.fitting import gh_mle
 from ghdask.fitting.estimate import Estimate, log_likelihood
+from ghdask.fitting.gh_quantile import QuantileFormula
 from ghdask.fitting.information import standard_errors
+from ghdask.fitting.recipe import Recipe, Threshold
+from ghdask.fitting.sample import check_variety, sorted_sample
 from ghdask.numerics import Floats
-from ghdask.specs import call_with, number
-
-APPROACHES = ("truncated", "naive", "shifted", "empirical")
-LOSSES_A_PARAMETER = 5
-# Each takes sorted losses and, if it can honour one, a threshold.
-GH_ESTIMATORS: dict[str, Callable[..., Estimate]] = {"mle": gh_mle.estimate}
-HONOUR_THRESHOLD = ("mle",)
 
 
-class TooFewLosses(InputError):
-    pass
-
-
-@dataclass(frozen=True, eq=False)
 class Fit:
-    """`distribution` is the law of the recorded losses; `ground_up` adds those below the threshold."""
+    """A fitted law. `distribution` is that of the recorded losses; `ground_up` adds the unrecorded ones."""
 
-    family: str
-    estimator: str
-    approach: str
-    threshold: float | None
-    params: dict[str, float]
-    loglik: float
-    distribution: Law
-    ground_up: Law
-    notes: list[str]
-    losses: Floats = field(repr=False)
-    # The number of parameters that were estimated, and those that ended at a bound.
-    free: int = field(repr=False)
-    at_bound: list[str] = field(repr=False)
+    def __init__(self, x: ArrayLike, recipe: Recipe, resampled: bool = False) -> None:
+        self._recipe = recipe
+        self.family, self.estimator, self.approach = recipe.fitted_family, recipe.estimator, recipe.approach
+        losses, self._notes = sorted_sample(x), []
+        if recipe.threshold == "unknown":
+            # The likelihood rises with the threshold, all the way to the smallest loss.
+            self.threshold = float(losses[0]) if losses.size else None
+        else:
+            self.threshold = None if recipe.threshold is None else float(recipe.threshold)
+        if self.threshold is not None and (below := int(np.searchsorted(losses, self.threshold))):
+            self._notes.append(f"{below} losses below the threshold of {self.threshold:g} were left out")
+            losses = losses[below:]
+        self.losses = losses
+        self._notes += check_variety(losses, self.family, recipe.free, resampled)
+        self._sample, self._cut = recipe.as_fitted(losses, self.threshold)
+        if recipe.is_empirical:
+            note = "the empirical law never exceeds the largest recorded loss"
+            estimate = Estimate(Empirical(losses), [], [note], {}, math.nan)
+        else:
+            estimate = recipe.estimate(self._sample, self._cut)
+        law, self._estimate = estimate.law, estimate
+        self.params = {name: getattr(law, name) for name in law.parameters} | (estimate.params or {})
+        if recipe.threshold == "unknown":
+            self.params["threshold"] = self.threshold
+        shift = self.threshold if recipe.approach == "shifted" and not recipe.is_empirical else None
+        self.ground_up: Law = Shifted(law, shift) if shift else law
+        self._truncated = self._cut > -math.inf and estimate.loglik is None
+        self.distribution: Law = Truncated(law, self._cut) if self._truncated else self.ground_up
+
+    def __repr__(self) -> str:
+        params = ", ".join(f"{name}={value:.6g}" for name, value in self.params.items())
+        return f"<Fit of {self.family}({params}) by {self.estimator} to {self.losses.size} losses, loglik {self.loglik:.3f}>"
+
+    @cached_property
+    def loglik(self) -> float:
+        given = self._estimate.loglik
+        return log_likelihood(self._estimate.law, self._sample, self._cut) if given is None else given
+
+    @property
+    def _free(self) -> int:
+        return self._recipe.free + (self._recipe.threshold == "unknown")
 
     @property
     def aic(self) -> float:
-        return 2 * self.free - 2 * self.loglik
+        return 2 * self._free - 2 * self.loglik
 
     @property
     def bic(self) -> float:
-        return self.free * math.log(self.losses.size) - 2 * self.loglik
+        return self._free * math.log(self.params.get("excesses", self.losses.size)) - 2 * self.loglik
 
     @property
     def below_threshold(self) -> float:
-        """F(t): the fitted share of all losses that go unrecorded."""
-        return 0.0 if self.threshold is None else float(self.ground_up.cdf(np.nextafter(self.threshold, -np.inf)))
+        """F(t): the fitted share of all losses that lie under the threshold."""
+        if self.threshold is None or isinstance(self._estimate.law, QuantileFormula):
+            return 0.0 if self.threshold is None else math.nan
+        return float(self.ground_up.cdf(np.nextafter(self.threshold, -np.inf)))
 
     @cached_property
     def se(self) -> dict[str, float]:
-        """From the observed information; NaN at a bound, and for estimators other than `mle`."""
-        if self.estimator != "mle" or self.family not in PARAMETRIC:
-            return dict.fromkeys(self.params, math.nan)
-        x, threshold = _as_fitted(self.losses, self.threshold, self.approach)
-        return standard_errors(PARAMETRIC[self.family], self.params, [*self.at_bound, "location"], x, threshold)
+        """From the observed information; NaN at a bound, and where the estimator is not a likelihood's."""
+        errors = dict.fromkeys(self.params, math.nan)
+        if self.estimator not in ("mle", "pot") or self.family not in PARAMETRIC:
+            return errors
+        kind, x, cut = PARAMETRIC[self.family], self._sample, self._cut
+        if self.estimator == "pot":
+            x, cut = x[x > self.params["location"]], -math.inf
+        params = {name: self.params[name] for name in kind.parameters}
+        return errors | standard_errors(kind, params, [*self._estimate.at_bound, "location"], x, cut)
 
-
-def _as_fitted(x: Floats, threshold: float | None, approach: str) -> tuple[Floats, float]:
-    """The sample and the truncation point that the likelihood sees."""
-    if threshold is None or approach == "naive":
-        return x, -math.inf
-    return (x - threshold, -math.inf) if approach == "shifted" else (x, threshold)
-
-
-def _checked_sample(x: ArrayLike) -> Floats:
-    try:
-        sample = np.asarray(x, dtype=np.float64)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"the losses must be numbers ({error})") from None
-    if sample.ndim != 1:
-        raise InputError(f"the losses have the shape {sample.shape}; give one flat list")
-    for kind, bad in (("NaN", np.isnan(sample)), ("infinite", np.isinf(sample))):
-        if bad.any():
-            raise InputError(
-                f"{bad.sum()} of the losses are {kind}, the first at position {bad.argmax()}; correct or remove them"
+    @cached_property
+    def notes(self) -> list[str]:
+        notes = self._notes + self._estimate.notes
+        if isinstance(self._estimate.law, QuantileFormula):
+            return notes
+        for name in self._estimate.at_bound:
+            if (name, self.params[name]) == ("h", 0):
+                notes.append("h is at its bound of 0: the tail is lognormal or lighter, not a power law")
+            else:
+                notes.append(f"{name} ran to a bound of the search ({self.params[name]:.4g}), so the fit is doubtful")
+        if self._truncated and self.below_threshold > 0.9:
+            notes.append(
+                f"F(t) is {self.below_threshold:.4f}: the fit puts most losses below the threshold, where no data are"
             )
-    return np.sort(sample)
+        if self.loglik == -math.inf:
+            notes.append("some recorded losses are impossible under the fitted law; mle would avoid that")
+        if self.distribution.mean() == math.inf:
+            notes.append("the fitted mean is infinite, so ES is too")
+        if self.losses[0] >= 0 and (negative := float(self.distribution.cdf(-1e-300))) > 1e-6:
+            notes.append(f"the fitted law is negative with probability {negative:.2g}; a threshold of 0 excludes that")
+        return notes
 
+    def refit(self, x: Floats) -> "Fit":
+        """The same fit to a resample."""
+        return Fit(x, self._recipe, resampled=True)
 
-def _check_variety(x: Floats, family: str, free: int) -> list[str]:
-    needed = max(LOSSES_A_PARAMETER * free, 1)
-    if x.size < needed:
-        raise TooFewLosses(f"{x.size} losses are too few to fit {family}, which needs at least {needed}")
-    values, counts = np.unique(x, return_counts=True)
-    ties = f"{counts.max()} of the {x.size} losses equal {values[counts.argmax()]:g}"
-    if free and values.size == 1:
-        raise InputError(f"all {x.size} losses equal {x[0]:g}, so no law can be fitted; use the empirical approach")
-    if free and (values.size <= 2 * free or counts.max() > x.size / 2):
-        raise InputError(
-            f"heavy ties: {ties}, and there are {values.size} distinct values, which no continuous {family} law "
-            "describes; use the empirical approach, or raise the threshold above the ties"
-        )
-    heavy = free and counts.max() > max(x.size / 10, 4)
-    return [f"heavy ties: {ties}, which a continuous law cannot reproduce"] if heavy else []
+    def simulated(self, random: np.random.Generator) -> "Fit":
+        """A refit to a sample from the fitted law, which the naive approach extends below the threshold."""
+        recipe = replace(self._recipe, threshold=None) if self.approach == "naive" else self._recipe
+        return Fit(self.distribution.rvs(self.losses.size, random), recipe, resampled=True)
 
+    def goodness(self, replications: int = 199, seed: int = 1) -> dict[str, float]:
+        """KS and Anderson-Darling statistics, with p-values from refitted parametric samples."""
+        from ghdask.fitting.goodness import goodness
 
-def _estimate(x: Floats, threshold: float, family: str, estimator: str, options: dict[str, Any]) -> Estimate:
-    if family == "gh":
-        if estimator in HONOUR_THRESHOLD:
-            return call_with(GH_ESTIMATORS[estimator], options, x, threshold)
-        if threshold > -math.inf:
-            raise InputError(
-                f"the {estimator} estimator cannot honour a threshold; use {' or '.join(HONOUR_THRESHOLD)}, or "
-                'choose approach = "naive" or "shifted" knowing their bias'
-            )
-        return call_with(GH_ESTIMATORS[estimator], options, x)
-    if estimator != "mle":
-        raise InputError(f"the {estimator} estimator is for the gh family; fit {family} with mle")
-    return Estimate(*call_with(PARAMETRIC[family].maximum_likelihood, options, x, threshold))
+        return goodness(self, replications, seed)
 
+    def predict(
+        self, low: float, high: float, replications: int = 499, seed: int = 1
+    ) -> dict[str, tuple[float, float, float]]:
+        """The count, mean and total of losses in (low, high] over the record: (estimate, low, high) at 95%."""
+        from ghdask.fitting.prediction import predict
 
-def _doubts(estimate: Estimate, ground_up: Law, recorded: Law, threshold: float, smallest: float) -> list[str]:
-    notes = []
-    for name in estimate.at_bound:
-        value = getattr(estimate.law, name, math.nan)
-        if (name, value) == ("h", 0):
-            notes.append("h is at its bound of 0: the tail is lognormal or lighter, not a power law")
-        else:
-            notes.append(f"{name} ran to a bound of the search ({value:.4g}), so the fit is doubtful")
-    if threshold > -math.inf and (below := float(ground_up.cdf(threshold))) > 0.9:
-        notes.append(f"F(t) is {below:.4f}: the fit puts most losses below the threshold, where there are no data")
-    if recorded.mean() == math.inf:
-        notes.append("the fitted mean is infinite, so ES is too")
-    if smallest >= 0 and (negative := float(recorded.cdf(-1e-300))) > 1e-6:
-        notes.append(f"the fitted law is negative with probability {negative:.2g}; a threshold of 0 removes that")
-    return notes
+        return predict(self, low, high, replications, seed)
 
 
 def fit(
     x: ArrayLike,
     family: str = "gh",
     estimator: str = "mle",
-    threshold: float | None = None,
+    threshold: Threshold = None,
     approach: str = "truncated",
     **options: Any,
 ) -> Fit:
-    """Fit one law to losses recorded from `threshold` up. `options` go to the estimator."""
-    for kind, name, known in (
-        ("family", family, [*PARAMETRIC, "empirical"]),
-        ("estimator", estimator, list(GH_ESTIMATORS)),
-        ("approach", approach, list(APPROACHES)),
-    ):
-        if name not in known:
-            raise unknown(kind, name, known)
-    losses, notes = _checked_sample(x), []
-    if threshold is not None:
-        threshold = number("threshold", threshold)
-        if below := int(np.searchsorted(losses, threshold)):
-            notes.append(f"{below} losses below the threshold of {threshold:g} were left out")
-            losses = losses[below:]
-    if "empirical" in (family, approach):
-        _check_variety(losses, "empirical", 0)
-        law: Law = Empirical(losses)
-        notes.append("the empirical law never exceeds the largest recorded loss")
-        return Fit("empirical", estimator, "empirical", threshold, {}, math.nan, law, law, notes, losses, 0, [])
-    free = len([name for name in PARAMETRIC[family].parameters if name != "location"])
-    notes += _check_variety(losses, family, free)
-    sample, cut = _as_fitted(losses, threshold, approach)
-    estimate = _estimate(sample, cut, family, estimator, options)
-    law = estimate.law
-    params = estimate.params or {name: getattr(law, name) for name in law.parameters}
-    ground_up = Shifted(law, threshold) if approach == "shifted" and threshold is not None else law
-    recorded = Truncated(law, cut) if cut > -math.inf else ground_up
-    notes += estimate.notes + _doubts(estimate, ground_up, recorded, cut, losses[0])
-    loglik = log_likelihood(law, sample, cut)
-    return Fit(
-        family, estimator, approach, threshold, params, loglik, recorded, ground_up, notes, losses, free,
-        estimate.at_bound,
-    )  # fmt: skip
+    """Fit one law to losses recorded from `threshold` up. `options` go to the estimator.
+
+    With `pot`, a threshold that has losses below it is where the tail starts.
+    """
+    recipe = Recipe(family, estimator, threshold, approach, options)
+    if estimator == "pot" and not options and threshold not in (None, "unknown") and (sorted_sample(x) < threshold).any():
+        recipe = replace(recipe, threshold=None, options={"tail_threshold": threshold})
+    return Fit(x, recipe)

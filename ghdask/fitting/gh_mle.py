@@ -7,6 +7,7 @@ from scipy.special import ndtri
 
 from ghdask.distributions import GandH
 from ghdask.distributions.gh_transform import transform
+from ghdask.distributions.search import named
 from ghdask.errors import InputError
 from ghdask.fitting.estimate import Estimate, log_likelihood
 from ghdask.fitting.gh_likelihood import descend, skew_matching
@@ -14,6 +15,7 @@ from ghdask.numerics import Floats
 
 # At h = 0 the likelihood grows without limit along g, so g needs a bound.
 G_LIMIT, H_LIMIT = 5.0, 3.0
+SHAPE_BOUNDS = [(-G_LIMIT, G_LIMIT), (0.0, H_LIMIT)]
 _BOUNDS = np.array([[-8.0, -5.0, -G_LIMIT, 0.0], [6.0, 12.0, G_LIMIT, H_LIMIT]])
 # Starting points, as (probability below the threshold, h).
 _STARTS = [(0.0, 0.0), (0.0, 0.005), (0.0, 0.1), (0.0, 0.5)]
@@ -65,7 +67,7 @@ def estimate(x: Floats, threshold: float) -> Estimate:
         raise InputError("no g-and-h law gives these losses a finite likelihood; choose another family")
     _, theta, law = max(candidates, key=lambda candidate: candidate[0])
     reached = np.isclose(theta, _BOUNDS, rtol=0, atol=1e-12).any(axis=0)
-    at_bound = [name for name, hit in zip("abgh", reached, strict=True) if hit]
+    at_bound = named("abgh", reached.tolist())
     return Estimate(law, at_bound, support_notes(law, theta[0], theta[1], x.size))
 
 

@@ -1,9 +1,10 @@
 """A loss record as arrays: each cell's amounts, and the periods they fell in."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ghdask.fitting.recipe import Threshold
 from ghdask.numerics import Floats, Ints
 
 
@@ -14,16 +15,16 @@ class Record:
     periods: dict[str, Ints] | None
     # The share of each period that the record covers: less than 1 only at its ends.
     exposure: Floats
-    threshold: float | None
+    threshold: Threshold
     period: str = "month"
-    labels: list[str] = field(default_factory=list)
 
     @property
     def length(self) -> float:
         return float(self.exposure.sum())
 
     def _by_period(self, cell: str, weights: Floats | None) -> Floats:
-        assert self.periods is not None
+        if self.periods is None:
+            return np.empty(0)
         return np.bincount(self.periods[cell], weights, self.exposure.size)[self.exposure == 1].astype(float)
 
     def counts(self, cell: str) -> Floats:
@@ -32,3 +33,18 @@ class Record:
 
     def totals(self, cell: str) -> Floats:
         return self._by_period(cell, self.amounts[cell])
+
+    def resampled(self, random: np.random.Generator) -> "Record":
+        """Periods are drawn whole, which keeps dependence and clustering. Undated losses are drawn singly."""
+        if self.periods is None:
+            amounts = {cell: random.choice(x, random.poisson(x.size)) for cell, x in self.amounts.items()}
+            return replace(self, amounts=amounts)
+        drawn = random.integers(self.exposure.size, size=self.exposure.size)
+        amounts, periods = {}, {}
+        for cell, x in self.amounts.items():
+            counts = np.bincount(self.periods[cell], minlength=drawn.size)
+            starts, sizes = (np.cumsum(counts) - counts)[drawn], counts[drawn]
+            positions = np.repeat(starts - (np.cumsum(sizes) - sizes), sizes) + np.arange(sizes.sum())
+            amounts[cell] = x[np.argsort(self.periods[cell], kind="stable")][positions]
+            periods[cell] = np.repeat(np.arange(drawn.size), sizes)
+        return replace(self, amounts=amounts, periods=periods, exposure=self.exposure[drawn])

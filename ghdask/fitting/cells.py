@@ -1,0 +1,155 @@
+"""A cell fitted to its part of a loss record."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ghdask.distributions import Frequency, Law
+from ghdask.distributions.empirical import Empirical
+from ghdask.distributions.mixture import mixture
+from ghdask.errors import InputError, about
+from ghdask.fitting.counts import fit_frequency, grossed_up
+from ghdask.fitting.estimate import TooFewLosses
+from ghdask.fitting.fit import Fit
+from ghdask.fitting.recipe import Recipe, Threshold
+from ghdask.fitting.record import Record
+from ghdask.fitting.selection import ranked_fits
+from ghdask.model import Cell
+from ghdask.numerics import Floats, Ints
+
+# (part, family, name, value), as in fit.csv.
+Parameter = tuple[str, str, str, float]
+
+
+@dataclass(frozen=True)
+class CellRecipe:
+    model: str = "compound"
+    frequency: str = "poisson"
+    severity: str = "gh"
+    estimator: str = "mle"
+    approach: str = "truncated"
+    options: dict[str, Any] = field(default_factory=dict)
+    gross_up: bool = False
+    totals_threshold: float | None = None
+    external_weight: float | None = None
+    weight: float | str = 1.0
+
+
+@dataclass(frozen=True)
+class FittedCell:
+    recipe: CellRecipe
+    # The chosen fit first, then its runners-up.
+    ranking: list[Fit]
+    weight: float
+    # Of the recorded losses; None for a cell fitted to its period totals.
+    frequency: Frequency | None = None
+    empty_share: float = 0.0
+    external: Fit | None = None
+    external_weight: float = 0.0
+    remarks: list[str] = field(default_factory=list)
+
+    @property
+    def fit(self) -> Fit:
+        return self.ranking[0]
+
+    def cell(self, fit: Fit | None = None) -> Cell:
+        """The cell as it is simulated, with the chosen fit or with a runner-up."""
+        fit = fit or self.fit
+        law: Law = fit.distribution
+        if self.frequency is None:
+            if self.empty_share:
+                law = mixture([self.empty_share, 1 - self.empty_share], [Empirical([0.0]), law])
+            return Cell(loss=law, weight=self.weight)
+        if self.recipe.gross_up:
+            with about("gross_up"):
+                return Cell(grossed_up(self.frequency, max(1 - fit.below_threshold, 1e-300)), fit.ground_up, weight=self.weight)
+        if self.external:
+            law = mixture([1 - self.external_weight, self.external_weight], [law, self.external.distribution])
+        return Cell(self.frequency, law, weight=self.weight)
+
+    def notes(self) -> list[str]:
+        return self.fit.notes + [f"external losses: {n}" for n in (self.external.notes if self.external else ())] + self.remarks
+
+    def parameters(self) -> list[Parameter]:
+        part, rows = "severity" if self.frequency else "loss", []
+        if frequency := self.cell().frequency:
+            rows += [("frequency", frequency.family, k, v) for k, v in frequency.spec().items() if k != "family"]
+        rows += [(part, self.fit.family, name, value) for name, value in self.fit.params.items()]
+        if self.external:
+            external = self.external.params | {"weight": self.external_weight}
+            rows += [(part, self.external.family, f"external.{name}", value) for name, value in external.items()]
+        return rows + [(part, self.fit.family, "zero_probability", self.empty_share)] * bool(self.empty_share)
+
+    def simulate(self, exposure: Floats, random: np.random.Generator) -> tuple[Floats, Ints]:
+        """A record's worth of amounts and their periods, from the fitted laws."""
+        if self.frequency is None:
+            counts = (random.random(exposure.size) >= self.empty_share).astype(np.int64)
+        else:
+            rates, size = self.frequency.mean * exposure, getattr(self.frequency, "size", None)
+            counts = random.poisson(rates if size is None else random.gamma(size * exposure, self.frequency.mean / size))
+        periods = np.repeat(np.arange(exposure.size), counts)
+        return self.fit.distribution.rvs(periods.size, random), periods
+
+
+def _rank(x: Floats, recipe: CellRecipe, threshold: Threshold, resampled: bool) -> tuple[list[Fit], list[str]]:
+    if recipe.severity != "best":
+        single = Recipe(recipe.severity, recipe.estimator, threshold, recipe.approach, recipe.options)
+        return [Fit(x, single, resampled)], []
+    if recipe.estimator != "mle" or recipe.approach == "empirical":
+        raise InputError('severity = "best" compares likelihoods, so it needs estimator = "mle" and a fitted law')
+    fits, refusals = ranked_fits(x, Recipe("gh", "mle", threshold, recipe.approach, recipe.options), resampled=resampled)
+    return fits, [f"{family} was not among the candidates: {reason}" for family, reason in refusals.items()]
+
+
+def _fit_totals(name: str, record: Record, recipe: CellRecipe, weight: float, resampled: bool) -> FittedCell:
+    if record.periods is None:
+        raise InputError('model = "totals" needs the date column of [data], to sum the losses by period')
+    totals = record.totals(name)
+    ranking, remarks = _rank(totals[totals != 0], recipe, recipe.totals_threshold, resampled)
+    if ranking[0].losses.size < np.count_nonzero(totals):
+        raise InputError("some period totals lie below totals_threshold; lower it")
+    return FittedCell(recipe, ranking, weight, empty_share=float(np.mean(totals == 0)), remarks=remarks)
+
+
+def _fit_compound(
+    name: str, record: Record, external: Record | None, recipe: CellRecipe, weight: float, resampled: bool
+) -> FittedCell:
+    x = record.amounts[name]
+    # A naive fit is a law below the threshold too, so a sample simulated from it has losses there.
+    ignore = resampled and recipe.approach == "naive"
+    ranking, remarks = _rank(x, recipe, None if ignore else record.threshold, resampled)
+    frequency, count_notes = fit_frequency(recipe.frequency, x.size / record.length, record.counts(name))
+    fitted = FittedCell(recipe, ranking, weight, frequency, remarks=remarks + count_notes)
+    if recipe.gross_up:
+        if recipe.approach != "truncated" or record.threshold is None or fitted.fit.family in ("empirical", "spliced", "gpd"):
+            raise InputError("gross_up needs a threshold, the truncated approach, and a family that goes below it")
+        note = f"the frequency is grossed up by {1 / max(1 - fitted.fit.below_threshold, 1e-300):.4g} for unrecorded losses"
+        fitted.remarks.append(note)
+    if external is None:
+        return fitted
+    if name not in external.amounts:
+        return replace(fitted, remarks=[*fitted.remarks, "the external file has no such cell, so none is mixed in"])
+    with about("external losses"):
+        outside = _rank(external.amounts[name], recipe, external.threshold, resampled)[0][0]
+    share = recipe.external_weight or outside.losses.size / (outside.losses.size + x.size)
+    if recipe.external_weight is None:
+        fitted.remarks.append(f"external losses weigh {share:.3g}, their share of the count; see fit.external_weight")
+    return replace(fitted, external=outside, external_weight=share)
+
+
+def fit_cell(name: str, record: Record, external: Record | None, recipe: CellRecipe, resampled: bool = False) -> FittedCell:
+    share = record.amounts[name].size / max(sum(x.size for x in record.amounts.values()), 1)
+    weight = share if isinstance(recipe.weight, str) else recipe.weight
+    with about(f"cell {name!r}"):
+        if external and (recipe.model == "totals" or recipe.gross_up):
+            raise InputError('external losses are mixed into single losses, so not with gross_up or model = "totals"')
+        try:
+            if recipe.model == "totals":
+                return _fit_totals(name, record, recipe, weight, resampled)
+            return _fit_compound(name, record, external, recipe, weight, resampled)
+        except TooFewLosses as error:
+            raise InputError(
+                f"{error}. Pool it with others (data.pool), choose a smaller family for it "
+                f'([fit.cells."{name}"] severity = "lognormal"), or declare it ([cells."{name}"])'
+            ) from None

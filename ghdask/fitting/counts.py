@@ -1,0 +1,48 @@
+"""Poisson and negative binomial laws for the number of losses in a period."""
+
+import math
+
+import numpy as np
+from scipy.special import chdtrc, gammaln
+
+from ghdask.distributions import Frequency
+from ghdask.distributions.frequency import NegativeBinomial, Poisson
+from ghdask.distributions.search import best_on_line
+from ghdask.errors import InputError
+from ghdask.numerics import Floats
+
+
+def dispersion_test(counts: Floats) -> tuple[float, float]:
+    """Variance over mean, and the chance that Poisson counts are at least that dispersed."""
+    if counts.size < 3 or not counts.any():
+        return math.nan, math.nan
+    index = float(counts.var(ddof=1) / counts.mean())
+    return index, float(chdtrc(counts.size - 1, index * (counts.size - 1)))
+
+
+def fit_frequency(family: str, mean: float, counts: Floats) -> tuple[Frequency, list[str]]:
+    """`counts` has one entry for each whole period, zeros included; it is empty for an undated record."""
+    index, p = dispersion_test(counts)
+    if family == "poisson":
+        note = f'the counts vary {index:.2f} times as much as Poisson counts (p = {p:.1g}); consider frequency = "negbin"'
+        return Poisson(mean), [note] * (p < 0.01)
+    if counts.size < 3:
+        raise InputError("negbin needs counts for at least 3 whole periods; give the date column, or use poisson")
+    if counts.var() <= counts.mean():
+        return Poisson(mean), ["the counts are not overdispersed, so the negative binomial's best fit is the Poisson"]
+
+    def loglik(log_size: float) -> float:
+        size = math.exp(log_size)
+        rises = gammaln(counts + size) - gammaln(size) + counts * math.log(mean / (size + mean))
+        return float(np.mean(rises)) - size * math.log1p(mean / size)
+
+    size = math.exp(best_on_line(loglik, -7, 14)[0])
+    return NegativeBinomial(mean, mean + mean * mean / size), []
+
+
+def grossed_up(frequency: Frequency, recorded_share: float) -> Frequency:
+    """The count of all losses, when each is recorded with that probability."""
+    mean = frequency.mean / recorded_share
+    if isinstance(frequency, NegativeBinomial):
+        return NegativeBinomial(mean, mean + mean * mean / frequency.size)
+    return Poisson(mean)

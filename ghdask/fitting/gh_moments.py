@@ -1,0 +1,47 @@
+"""The g-and-h law with the sample's first four moments, above a threshold where there is one."""
+
+import math
+
+import numpy as np
+from scipy.special import ndtr
+
+from ghdask.distributions import GandH
+from ghdask.distributions.gh_transform import transform
+from ghdask.distributions.search import named, solve_in_box
+from ghdask.fitting.estimate import Estimate
+from ghdask.numerics import Floats
+
+# The fourth moment is infinite from h = 1/4.
+_BOUNDS = [(-3.0, 3.0), (0.0, 0.245), (-5.0, 4.0)]
+
+
+def _summary(m1: float, m2: float, m3: float, m4: float) -> Floats:
+    """Mean, standard deviation, and skewness and kurtosis on scales that tame their growth."""
+    sd = np.sqrt(m2 - m1**2)
+    third, fourth = m3 - 3 * m1 * m2 + 2 * m1**3, m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4
+    return np.array([m1, sd, np.arcsinh(third / sd**3), np.log(fourth / sd**4)])
+
+
+def _standard(g: float, h: float, z: float = -math.inf) -> tuple[float, Floats]:
+    """The point with normal score z, and the summary of gh(0, 1, g, h) above it."""
+    cut = float(transform(np.array(z), g, h)) if z > -math.inf else z
+    return cut, _summary(*(GandH(0, 1, g, h).partial_moment(n, cut) / ndtr(-z) for n in range(1, 5)))
+
+
+def estimate(x: Floats, threshold: float) -> Estimate:
+    mean, sd, truncated = x.mean(), x.std(), threshold > -math.inf
+    sample = _summary(*(np.mean(((x - mean) / sd) ** n) for n in range(1, 5)))
+
+    def misses(point: Floats) -> Floats:
+        cut, model = _standard(*point)
+        gap = [np.log((model[0] - cut) / model[1] * sd / (mean - threshold))] if truncated else []
+        return np.append(model[2:] - sample[2:], gap)
+
+    size = 3 if truncated else 2
+    starts = [[sample[2] / 4, h, z][:size] for h, z in ((0.03, -1.0), (0.1, 0.5), (0.01, 2.0))]
+    point, at_bound, miss = solve_in_box(misses, starts, _BOUNDS[:size])
+    model = _standard(*point)[1]
+    b = sd / model[1]
+    notes = ["moments assume h < 1/4, and a sample's kurtosis understates a heavy tail"]
+    notes += ["no g-and-h law has these four moments; this is the nearest"] * (miss > 1e-5)
+    return Estimate(GandH(mean - b * model[0], b, point[0], point[1]), named("gha"[:size], at_bound), notes)

@@ -1,0 +1,72 @@
+"""Hoaglin's quantile estimator of g-and-h."""
+
+import math
+from typing import NoReturn
+
+import numpy as np
+from scipy.special import ndtri
+
+from ghdask.distributions import GandH, Law
+from ghdask.distributions.gh_transform import transform
+from ghdask.errors import InputError, unknown
+from ghdask.fitting.estimate import Estimate
+from ghdask.numerics import Floats
+
+PROBABILITIES = np.concatenate([[0.005, 0.01], np.arange(1, 20) / 40])
+
+
+class QuantileFormula(Law):
+    """a + b k(z) with h < 0. It turns back in the far tail, so it has quantiles and nothing else."""
+
+    family = "gh"
+    parameters = GandH.parameters
+
+    def __init__(self, a: float, b: float, g: float, h: float) -> None:
+        self.a, self.b, self.g, self.h = a, b, g, h
+
+    def _ppf(self, p: Floats) -> Floats:
+        return self.a + self.b * transform(ndtri(p), self.g, self.h)
+
+    def _isf(self, p: Floats) -> Floats:
+        return self.a + self.b * transform(-ndtri(p), self.g, self.h)
+
+    def _cdf(self, x: Floats) -> NoReturn:
+        raise InputError(f"the raw estimate h = {self.h:.4g} is no distribution; leave out `raw` to refit at h = 0")
+
+    _sf = _logpdf = _cdf
+
+
+def regression(x: Floats, letter_values: bool = False, spread: str = "upper") -> tuple[float, float, float, float, float]:
+    """a, b, g and h, and then the b that goes with h = 0."""
+    p = 0.5 ** np.arange(2, math.floor(math.log2(x.size)) + 1) if letter_values else PROBABILITIES
+    a, z = float(np.median(x)), -ndtri(p)
+    above, below = np.quantile(x, 1 - p) - a, a - np.quantile(x, p)
+    usable = (above > 0) & (below > 0)
+    if usable.sum() < max(p.size / 2, 2):
+        raise InputError("heavy ties: most quantiles equal the median, so the quantile estimator has no spread to use")
+    above, below, z = above[usable], below[usable], z[usable]
+    g = float(np.median(np.log(above / below) / z))
+    up, down = transform(z, g, 0.0), -transform(-z, g, 0.0)
+    spreads = {"upper": above / up, "lower": below / down, "full": (above + below) / (up + down)}
+    if spread not in spreads:
+        raise unknown("spread", spread, spreads)
+    logs = np.log(spreads[spread])
+    h, log_b = np.polyfit(z * z / 2, logs, 1)
+    return a, math.exp(log_b), g, float(h), math.exp(logs.mean())
+
+
+def estimate(x: Floats, letter_values: bool = False, spread: str = "upper", raw: bool = False) -> Estimate:
+    a, b, g, h, b_without_h = regression(x, letter_values, spread)
+    if h >= 0:
+        return Estimate(GandH(a, b, g, h))
+    if raw:
+        note = f"h is {h:.4g}, which is no distribution: only the quantile formula can be used, and not far out"
+        return Estimate(QuantileFormula(a, b, g, h), notes=[note], loglik=math.nan)
+    note = f"the quantile estimate of h is {h:.4g}, which is no distribution, so b was refitted at h = 0"
+    return Estimate(GandH(a, b_without_h, g, 0.0), notes=[note])
+
+
+def standardised(x: Floats) -> tuple[float, float, Floats, tuple[float, float]]:
+    """The quantile a and b, the losses in those units, and a valid starting (g, h)."""
+    a, b, g, h, _ = regression(x)
+    return a, b, (x - a) / b, (float(np.clip(g, -4, 4)), float(np.clip(h, 0.02, 2)))
