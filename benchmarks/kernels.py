@@ -10,11 +10,12 @@ GH_SPEC = dict(zip("abgh", GH, strict=True), family="gh")
 
 def simulator(**keys):
     import ghdask
+    from ghdask.model.exact import Exact
     from ghdask.model.simulator import Simulator
     from ghdask.workflows.resolve import resolve
 
     job = ghdask.Job(**keys)
-    return Simulator(resolve(job).model, job.seed)
+    return Simulator(Exact(resolve(job).model), job.seed)
 
 
 def poisson_cell(mean, severity):

@@ -7,6 +7,7 @@ from ghdask.errors import InputError, RunError
 from ghdask.version import __version__
 
 if TYPE_CHECKING:
+    from ghdask.aggregation import compound
     from ghdask.api import open_run, run
     from ghdask.distributions import GandH
     from ghdask.distributions import as_law as law
@@ -14,7 +15,20 @@ if TYPE_CHECKING:
     from ghdask.job.schema import Job
     from ghdask.workflows.results import Run
 
-__all__ = ["Fit", "GandH", "InputError", "Job", "Run", "RunError", "__version__", "fit", "law", "open_run", "run"]
+__all__ = [
+    "Fit",
+    "GandH",
+    "InputError",
+    "Job",
+    "Run",
+    "RunError",
+    "__version__",
+    "compound",
+    "fit",
+    "law",
+    "open_run",
+    "run",
+]
 
 # Imported on first use, so that `ghdask --help` does not wait for NumPy.
 _HOMES = {
@@ -22,6 +36,7 @@ _HOMES = {
     "GandH": "distributions:GandH",
     "Job": "job.schema:Job",
     "Run": "workflows.results:Run",
+    "compound": "aggregation:compound",
     "fit": "fitting.fit:fit",
     "law": "distributions:as_law",
     "open_run": "api:open_run",

@@ -2,8 +2,11 @@
 
 import logging
 import os
+import time
+from collections.abc import Callable
 from typing import Any
 
+from ghdask.engine.batch import complete
 from ghdask.engine.clusters import Resources, open_pool
 from ghdask.engine.folder import open_folder
 from ghdask.engine.ledger import claim
@@ -12,19 +15,47 @@ from ghdask.job.job_file import load_job
 from ghdask.job.schema import Job
 from ghdask.workflows.capital import Capital
 from ghdask.workflows.results import Run, published_files
+from ghdask.workflows.workflow import Workflow
 
 Location = str | os.PathLike[str]
 
 
-def execute(job: Job, out: Location, resources: Resources, progress: Progress = no_progress) -> Run:
-    folder = open_folder(out)
+def _log_notes(run: Run) -> None:
+    for note in run.notes:
+        logging.getLogger("ghdask").warning(note)
+
+
+def prepare(job: Job) -> Workflow:
+    began = time.perf_counter()
     workflow = Capital(job)
-    with claim(folder, workflow.identity, workflow.layouts) as ledger, open_pool(resources, progress) as pool:
-        stores = ledger.begin(workflow.layouts, workflow.attributes)
-        pool.attach(folder)
-        outputs = workflow.execute(stores, pool)
-        outputs.manifest["pool"] = pool.describe()
+    workflow.outputs.timings["preparing"] = time.perf_counter() - began
+    return workflow
+
+
+def execute(
+    workflow: Workflow,
+    out: Location,
+    resources: Resources,
+    progress: Progress = no_progress,
+    show: Callable[[Run], None] = _log_notes,
+) -> Run:
+    """Complete a workflow's batches in a folder, `show` the result, and publish its files."""
+    folder, outputs = open_folder(out), workflow.outputs
+    layouts = [layout for layout, _ in workflow.batches]
+    with claim(folder, workflow.identity, layouts) as ledger:
+        if resources.chosen:
+            workflow.warm_up()
+        with open_pool(resources, progress) as pool:
+            stores = ledger.begin(layouts, workflow.attributes)
+            pool.attach(folder)
+            for layout, work in workflow.batches:
+                began = time.perf_counter()
+                tally = complete(stores[layout.name], work, pool)
+                outputs.timings[layout.name] = tally | {"seconds": time.perf_counter() - began}
+            workflow.conclude(stores, pool)
+            outputs.manifest["pool"] = pool.describe()
         files = outputs.with_manifest()
+        show(Run(folder, files))
         ledger.publish(files)
     return Run(folder, files)
 
@@ -34,10 +65,7 @@ def run(job: Job | Location, out: Location = "out", client: Any = None) -> Run:
 
     Without a `distributed.Client`, the run uses threads on every core of this machine.
     """
-    finished = execute(job if isinstance(job, Job) else load_job(job), out, Resources(client=client))
-    for note in finished.notes:
-        logging.getLogger("ghdask").warning(note)
-    return finished
+    return execute(prepare(job if isinstance(job, Job) else load_job(job)), out, Resources(client=client))
 
 
 def open_run(out: Location) -> Run:

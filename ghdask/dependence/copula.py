@@ -12,6 +12,10 @@ class Copula(ABC):
     family: ClassVar[str]
     # Uniforms needed for each draw beyond one for each cell.
     extra_inputs: ClassVar[int] = 0
+    # The time of one cell's uniform, in single losses.
+    cost: ClassVar[float] = 3
+    # What is joined in a compound cell: its "totals" or its "counts".
+    join = "totals"
 
     def __init__(self, names: Sequence[str]) -> None:
         self.names = list(names)

@@ -4,7 +4,7 @@ import logging
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ghdask.engine.pool import Pool, Progress, ThreadPool, no_progress
@@ -33,6 +33,11 @@ class Resources:
     @property
     def chosen(self) -> list[str]:
         return [name for name in ("client", "workers", "scheduler", "cluster") if getattr(self, name) is not None]
+
+    def or_processes(self, wanted: bool) -> "Resources":
+        """Worker processes in place of the default threads, for work that holds the GIL."""
+        cores = ThreadPool().threads
+        return replace(self, workers=cores) if wanted and not self.chosen and cores > 1 else self
 
 
 def local_cluster(workers: int, **options: Any) -> Any:

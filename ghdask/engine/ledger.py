@@ -27,6 +27,12 @@ def differences(old: Any, new: Any, path: str = "") -> list[str]:
     return [] if old == new else [f"{path.rstrip('.')} was {was} and is now {now}"]
 
 
+def _different_run(folder: Folder, changes: list[str]) -> InputError:
+    shown = changes[:8] + [f"and {len(changes) - 8} more"] * (len(changes) > 8)
+    heading = f"{folder} holds a different run; choose another --out, or delete that folder. What differs:"
+    return InputError("\n  ".join([heading, *shown]))
+
+
 class Ledger:
     def __init__(self, folder: Folder, entries: dict[str, Any]) -> None:
         self.folder, self.entries = folder, entries
@@ -58,12 +64,7 @@ class Ledger:
             )
         ledger = cls.open(folder)
         if changes := differences(ledger.entries.get("identity"), identity):
-            more = f"\n  and {len(changes) - 8} more" if len(changes) > 8 else ""
-            raise InputError(
-                f"{folder} holds a different run; choose another --out, or delete that folder. What differs:\n  "
-                + "\n  ".join(changes[:8])
-                + more
-            )
+            raise _different_run(folder, changes)
         return ledger
 
     def stores(self) -> dict[str, Store]:
@@ -79,6 +80,8 @@ class Ledger:
                     f"{self.folder} already holds {old.size:,} {old.axis}s and the job asks for "
                     f"{layout.size:,}; ask for at least as many, or choose another --out"
                 )
+            if old and (changes := differences(old.settings, layout.settings, f"{layout.name}.")):
+                raise _different_run(self.folder, changes)
             planned.append(replace(layout, chunk=old.chunk) if old else layout)
         if planned:
             needed, room = sum(p.stored_bytes for p in planned), self.folder.room_for(f"{planned[0].name}.zarr")

@@ -41,6 +41,8 @@ class Pool(ABC):
 
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         results: dict[int, Result] = {}
+        if not items:
+            return []
         self.each(partial(_at, function, items), range(len(items)), results.__setitem__)
         return [results[i] for i in range(len(items))]
 

@@ -7,7 +7,7 @@ here without Zarr's codec pipeline so that the digest covers the very bytes that
 import math
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import google_crc32c
@@ -40,6 +40,8 @@ class Layout:
     split: bool
     # Names everything that the items' values depend on.
     fingerprint: str
+    # Choices that a resume may not change, beyond the run's own identity.
+    settings: dict[str, Any] = field(default_factory=dict)
 
     @property
     def tasks(self) -> int:

@@ -63,13 +63,19 @@ class FittedCell:
             return Cell(loss=law, weight=self.weight)
         if self.recipe.gross_up:
             with about("gross_up"):
-                return Cell(grossed_up(self.frequency, max(1 - fit.below_threshold, 1e-300)), fit.ground_up, weight=self.weight)
+                return Cell(
+                    grossed_up(self.frequency, max(1 - fit.below_threshold, 1e-300)), fit.ground_up, weight=self.weight
+                )
         if self.external:
             law = mixture([1 - self.external_weight, self.external_weight], [law, self.external.distribution])
         return Cell(self.frequency, law, weight=self.weight)
 
     def notes(self) -> list[str]:
-        return self.fit.notes + [f"external losses: {n}" for n in (self.external.notes if self.external else ())] + self.remarks
+        return (
+            self.fit.notes
+            + [f"external losses: {n}" for n in (self.external.notes if self.external else ())]
+            + self.remarks
+        )
 
     def parameters(self) -> list[Parameter]:
         part, rows = "severity" if self.frequency else "loss", []
@@ -87,7 +93,9 @@ class FittedCell:
             counts = (random.random(exposure.size) >= self.empty_share).astype(np.int64)
         else:
             rates, size = self.frequency.mean * exposure, getattr(self.frequency, "size", None)
-            counts = random.poisson(rates if size is None else random.gamma(size * exposure, self.frequency.mean / size))
+            counts = random.poisson(
+                rates if size is None else random.gamma(size * exposure, self.frequency.mean / size)
+            )
         periods = np.repeat(np.arange(exposure.size), counts)
         return self.fit.distribution.rvs(periods.size, random), periods
 
@@ -98,7 +106,9 @@ def _rank(x: Floats, recipe: CellRecipe, threshold: Threshold, resampled: bool) 
         return [Fit(x, single, resampled)], []
     if recipe.estimator != "mle" or recipe.approach == "empirical":
         raise InputError('severity = "best" compares likelihoods, so it needs estimator = "mle" and a fitted law')
-    fits, refusals = ranked_fits(x, Recipe("gh", "mle", threshold, recipe.approach, recipe.options), resampled=resampled)
+    fits, refusals = ranked_fits(
+        x, Recipe("gh", "mle", threshold, recipe.approach, recipe.options), resampled=resampled
+    )
     return fits, [f"{family} was not among the candidates: {reason}" for family, reason in refusals.items()]
 
 
@@ -122,9 +132,13 @@ def _fit_compound(
     frequency, count_notes = fit_frequency(recipe.frequency, x.size / record.length, record.counts(name))
     fitted = FittedCell(recipe, ranking, weight, frequency, remarks=remarks + count_notes)
     if recipe.gross_up:
-        if recipe.approach != "truncated" or record.threshold is None or fitted.fit.family in ("empirical", "spliced", "gpd"):
+        if (
+            recipe.approach != "truncated"
+            or record.threshold is None
+            or fitted.fit.family in ("empirical", "spliced", "gpd")
+        ):
             raise InputError("gross_up needs a threshold, the truncated approach, and a family that goes below it")
-        note = f"the frequency is grossed up by {1 / max(1 - fitted.fit.below_threshold, 1e-300):.4g} for unrecorded losses"
+        note = f"the frequency is grossed up, as only {1 - fitted.fit.below_threshold:.3g} of all losses are recorded"
         fitted.remarks.append(note)
     if external is None:
         return fitted
@@ -138,7 +152,9 @@ def _fit_compound(
     return replace(fitted, external=outside, external_weight=share)
 
 
-def fit_cell(name: str, record: Record, external: Record | None, recipe: CellRecipe, resampled: bool = False) -> FittedCell:
+def fit_cell(
+    name: str, record: Record, external: Record | None, recipe: CellRecipe, resampled: bool = False
+) -> FittedCell:
     share = record.amounts[name].size / max(sum(x.size for x in record.amounts.values()), 1)
     weight = share if isinstance(recipe.weight, str) else recipe.weight
     with about(f"cell {name!r}"):

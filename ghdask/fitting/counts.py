@@ -24,7 +24,9 @@ def fit_frequency(family: str, mean: float, counts: Floats) -> tuple[Frequency, 
     """`counts` has one entry for each whole period, zeros included; it is empty for an undated record."""
     index, p = dispersion_test(counts)
     if family == "poisson":
-        note = f'the counts vary {index:.2f} times as much as Poisson counts (p = {p:.1g}); consider frequency = "negbin"'
+        note = (
+            f'the counts vary {index:.2f} times as much as Poisson counts (p = {p:.1g}); consider frequency = "negbin"'
+        )
         return Poisson(mean), [note] * (p < 0.01)
     if counts.size < 3:
         raise InputError("negbin needs counts for at least 3 whole periods; give the date column, or use poisson")

@@ -54,7 +54,7 @@ class Fit:
 
     def __repr__(self) -> str:
         params = ", ".join(f"{name}={value:.6g}" for name, value in self.params.items())
-        return f"<Fit of {self.family}({params}) by {self.estimator} to {self.losses.size} losses, loglik {self.loglik:.3f}>"
+        return f"<Fit of {self.family}({params}) by {self.estimator} to {self.losses.size} losses>"
 
     @cached_property
     def loglik(self) -> float:
@@ -151,6 +151,11 @@ def fit(
     With `pot`, a threshold that has losses below it is where the tail starts.
     """
     recipe = Recipe(family, estimator, threshold, approach, options)
-    if estimator == "pot" and not options and threshold not in (None, "unknown") and (sorted_sample(x) < threshold).any():
+    if (
+        estimator == "pot"
+        and not options
+        and threshold not in (None, "unknown")
+        and (sorted_sample(x) < threshold).any()
+    ):
         recipe = replace(recipe, threshold=None, options={"tail_threshold": threshold})
     return Fit(x, recipe)

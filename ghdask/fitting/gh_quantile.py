@@ -36,7 +36,9 @@ class QuantileFormula(Law):
     _sf = _logpdf = _cdf
 
 
-def regression(x: Floats, letter_values: bool = False, spread: str = "upper") -> tuple[float, float, float, float, float]:
+def regression(
+    x: Floats, letter_values: bool = False, spread: str = "upper"
+) -> tuple[float, float, float, float, float]:
     """a, b, g and h, and then the b that goes with h = 0."""
     p = 0.5 ** np.arange(2, math.floor(math.log2(x.size)) + 1) if letter_values else PROBABILITIES
     a, z = float(np.median(x)), -ndtri(p)

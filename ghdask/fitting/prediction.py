@@ -35,4 +35,6 @@ def predict(fit: Fit, low: float, high: float, replications: int, seed: int) -> 
         # The mean is undefined in a refit that puts no loss in the range.
         defined = column[~np.isnan(column)]
         intervals.append(np.quantile(defined, [0.025, 0.975]).tolist() if defined.size else [math.nan] * 2)
-    return {name: (e, *ends) for name, e, ends in zip(("count", "mean", "total"), estimates, intervals, strict=True)}
+    return {
+        name: (e, lo, hi) for name, e, (lo, hi) in zip(("count", "mean", "total"), estimates, intervals, strict=True)
+    }

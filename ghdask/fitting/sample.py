@@ -41,5 +41,3 @@ def check_variety(x: Floats, family: str, free: int, resampled: bool = False) ->
         )
     heavy = free and counts.max() > max(x.size / 10, 4)
     return [f"heavy ties: {ties}, which a continuous law cannot reproduce"] if heavy else []
-
-

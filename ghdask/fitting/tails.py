@@ -101,7 +101,12 @@ def splice(
     size = len(kind.parameters)
     steps, at_bound = best_in_box(loglik, [[0.0] * size], [(-8, 8)] * size)
     fitted = moved(steps)
-    law = Spliced(Truncated(fitted, threshold) if threshold > -math.inf else fitted, peaks.law.tail, at, peaks.law.tail_probability)
+    law = Spliced(
+        Truncated(fitted, threshold) if threshold > -math.inf else fitted,
+        peaks.law.tail,
+        at,
+        peaks.law.tail_probability,
+    )
     params = {key: getattr(fitted, key) for key in kind.parameters}
     params |= {key: peaks.params[key] for key in ("xi", "beta", "location", "tail_probability")}
     return Estimate(law, named(kind.parameters, at_bound) + peaks.at_bound, peaks.notes, params, log_likelihood(law, x))

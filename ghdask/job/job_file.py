@@ -68,7 +68,7 @@ def with_value(keys: Mapping[str, Any], key: str, value: Any) -> dict[str, Any]:
     return result
 
 
-def _setting(text: str) -> tuple[str, Any]:
+def parse_setting(text: str) -> tuple[str, Any]:
     key, equals, value = text.partition("=")
     if not equals:
         raise InputError("write it as KEY=VALUE, such as draws=1e6")
@@ -89,7 +89,7 @@ def load_job(path: str | os.PathLike[str], settings: Iterable[str] = ()) -> Job:
     keys = read_toml(Path(path))
     for text in settings:
         with about(f"--set {text}"):
-            keys = with_value(keys, *_setting(text))
+            keys = with_value(keys, *parse_setting(text))
     _anchor_files(keys, Path(path).resolve().parent)
     return Job(**keys)
 

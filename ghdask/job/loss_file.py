@@ -9,7 +9,7 @@ import pandas as pd
 
 from ghdask.errors import InputError, unknown
 from ghdask.fitting.record import Record
-from ghdask.job.schema import Data
+from ghdask.job.schema import Data, LossFile
 
 PERIODS_A_YEAR = {"month": 12, "quarter": 4, "year": 1}
 
@@ -22,8 +22,12 @@ class Loaded:
     left_out: dict[str, int]
     notes: list[str]
 
+    def summary(self) -> dict[str, object]:
+        return {"sha256": self.sha256, "rows": self.rows, "left_out": self.left_out}
 
-def load_losses(data: Data, *, need_span: bool = True) -> Loaded:
+
+def load_losses(source: LossFile, *, need_span: bool = True) -> Loaded:
+    data = source if isinstance(source, Data) else Data(**dict(source))
     try:
         content, frame = Path(data.file).read_bytes(), pd.read_csv(data.file, keep_default_na=False)
     except OSError as error:
@@ -48,9 +52,10 @@ def load_losses(data: Data, *, need_span: bool = True) -> Loaded:
     amounts, periods, left_out = {}, {}, {"outside the span": int((~inside).sum()), "below the threshold": 0}
     for column in columns:
         x = frame[column].to_numpy(float)
-        kept = inside & (x > 0) & (x >= (data.threshold or 0))
+        kept = inside & (x > 0) & (x >= (data.threshold if isinstance(data.threshold, float) else 0))
         left_out["below the threshold"] += int((inside & ~kept).sum())
         names = frame[data.cell] if data.cell else pd.Series(["all" if len(columns) == 1 else column] * len(x))
+        names = names.replace({old: new for new, olds in data.pool.items() for old in olds})
         for name in sorted(set(names)):
             amounts[name], periods[name] = x[kept & (names == name)], index[kept & (names == name)]
     exposure = np.ones(size) if data.date else np.array([(data.years or 1) * 12 / months])

@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator, model_validator
 
@@ -18,6 +18,7 @@ def _not_a_flag(value: Any) -> Any:
 Whole = Annotated[int, BeforeValidator(_not_a_flag)]
 Real = Annotated[float, BeforeValidator(_not_a_flag)]
 Table = dict[str, Any]
+S = TypeVar("S", bound=BaseModel)
 
 
 def checked_levels(levels: list[float]) -> list[float]:
@@ -57,16 +58,53 @@ def explained(error: ValidationError) -> InputError:
     return InputError("\n".join(f"{key}: {message}" if key else message for key, message in lines.items()))
 
 
-class Data(Section):
+def validated(section: type[S], keys: Mapping[str, Any]) -> S:
+    try:
+        return section(**keys)
+    except ValidationError as error:
+        raise explained(error) from None
+
+
+class LossFile(Section):
     file: Any
     amount: str | list[str]
+    cell: str | list[str] | None = None
+    threshold: Real | Literal["unknown"] | None = None
+    pool: dict[str, list[str]] = Field(default={})
+
+
+class Data(LossFile):
     date: str | None = None
     years: Annotated[Real, Field(gt=0, le=1000)] | None = None
-    cell: str | list[str] | None = None
-    threshold: Real | None = None
     start: datetime.date | None = None
     end: datetime.date | None = None
     period: Literal["month", "quarter", "year"] = "month"
+    external: LossFile | None = None
+
+
+class CellFit(Section):
+    model: Literal["compound", "totals"] = "compound"
+    frequency: Literal["poisson", "negbin"] = "poisson"
+    severity: str = "gh"
+    estimator: str = "mle"
+    approach: str = "truncated"
+    options: Table = Field(default={})
+    gross_up: bool = False
+    totals_threshold: Real | None = None
+    external_weight: Annotated[Real, Field(gt=0, lt=1)] | None = None
+    weight: Annotated[Real, Field(ge=0)] | Literal["count-share"] = 1.0
+
+
+class Fitting(CellFit):
+    tests: Annotated[Whole, Field(ge=0, le=10**6)] = 99
+    cells: dict[str, CellFit] = Field(default={})
+
+
+class Bootstrap(Section):
+    replications: Annotated[Whole, Field(ge=2, le=10**6)] = 500
+    draws: Annotated[Whole, Field(ge=100, le=10**7)] = 100_000
+    kind: Literal["nonparametric", "parametric"] = "nonparametric"
+    max_failures: Annotated[Real, Field(ge=0, lt=1)] = 0.05
 
 
 class Job(Section):
@@ -77,12 +115,17 @@ class Job(Section):
     levels: list[Real] = Field(default=[0.95, 0.99, 0.999])
     chunk: Annotated[Whole, Field(ge=1, le=2**26)] | None = None
     store: Literal["cells", "total"] = "cells"
+    method: Literal["simulation", "fft", "frft", "panjer", "convolution", "sla"] = "simulation"
+    mean_correction: bool = True
+    sampling: Literal["events", "totals"] = "events"
     periods: Annotated[Whole, Field(ge=1, le=10_000)] | None = None
     cells: dict[str, Table] = Field(default={})
     dependence: Annotated[dict[str, Table], Field(min_length=1, max_length=100)] = Field(
         default={"independent": {"family": "independent"}}
     )
     data: Data | None = None
+    fit: Fitting | None = None
+    bootstrap: Bootstrap | None = None
 
     def __init__(self, **keys: Any) -> None:
         try:

@@ -67,6 +67,7 @@ class Model:
     cells: dict[str, Cell]
     dependence: dict[str, Copula]
     periods: int = 1
+    sampling: str = "events"
 
     def __post_init__(self) -> None:
         if not 0 < len(self.cells) <= MOST_CELLS:
@@ -81,13 +82,14 @@ class Model:
     def from_spec(cls, spec: Mapping[str, Any]) -> "Model":
         cells = declared_cells(spec["cells"])
         dependence = {name: as_copula(keys, list(cells)) for name, keys in spec["dependence"].items()}
-        return cls(cells, dependence, spec["periods"])
+        return cls(cells, dependence, spec["periods"], spec["sampling"])
 
     def spec(self) -> Spec:
         return {
             "cells": {name: cell.spec() for name, cell in self.cells.items()},
             "dependence": {name: copula.spec() for name, copula in self.dependence.items()},
             "periods": self.periods,
+            "sampling": self.sampling,
         }
 
     def parts(self, name: str) -> list[tuple[Frequency, Law]]:
@@ -104,5 +106,21 @@ class Model:
             return ""
         return f"a loss is negative with probability {share:.2g}; a threshold of 0 would exclude that"
 
+    def sampler_for(self, dependence: str, name: str) -> tuple[str, int]:
+        """Whether a uniform gives a cell's "counts" or its "totals", and over how many periods at once."""
+        copula, compound = self.dependence[dependence], self.cells[name].frequency is not None
+        if copula.family == "independent":
+            events = self.sampling == "events"
+            return ("counts" if events and compound else "totals"), (self.periods if compound or not events else 1)
+        # Comonotone means that whole draws move together, so that their VaRs add up.
+        return (copula.join if compound else "totals"), (self.periods if copula.family == "comonotone" else 1)
+
     def work_a_draw(self) -> float:
-        return sum(frequency.mean + 1 for name in self.cells for frequency, _ in self.parts(name))
+        """Roughly, in single losses; it only sizes the tasks."""
+        work = 0.0
+        for dependence, copula in self.dependence.items():
+            for name, cell in self.cells.items():
+                kind, periods = self.sampler_for(dependence, name)
+                work += copula.cost * self.periods / periods
+                work += cell.frequency.mean * self.periods if cell.frequency and kind == "counts" else 0
+        return work

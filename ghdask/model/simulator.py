@@ -1,49 +1,113 @@
 """A model compiled to quantile tables. Its draws depend only on the seed and their numbers."""
 
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 import xxhash
 
+from ghdask.dependence import Copula
 from ghdask.errors import RunError, about
-from ghdask.model.portfolio import Model
-from ghdask.numerics import Floats
+from ghdask.model.exact import Exact
+from ghdask.numerics import Floats, Words
 from ghdask.sampling.kernels import add_compound, add_scaled
 from ghdask.sampling.streams import BLOCK, block_tails, stream_key
 from ghdask.sampling.tables import QuantileTable
 
+# Uniforms that a copula handles at once: few enough to stay in cache, enough to hide Python's overhead.
+_SLAB = 2**17
+
+
+@dataclass(frozen=True)
+class _Source:
+    """How one cell turns a uniform into its own losses: a total, or a count of single losses."""
+
+    key: Words
+    table: QuantileTable | None
+    losses: QuantileTable | None = None
+    loss_key: Words | None = None
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """A dependence model: `repeats` times, join the cells' uniforms and add what their tables give."""
+
+    copula: Copula
+    sources: list[_Source]
+    repeats: list[int]
+
 
 class Simulator:
-    def __init__(self, model: Model, seed: int) -> None:
-        self.model, self.seed = model, seed
-        self._tables: dict[tuple[str, str], QuantileTable] = {}
-        for name, cell in model.cells.items():
-            with about(f"cells.{name}"):
-                frequency, law = model.parts(name)[0]
-                self._tables["loss", name] = QuantileTable.of(law)
-                if cell.frequency:
-                    self._tables["count", name] = QuantileTable.of(frequency.law())
+    def __init__(
+        self, exact: Exact, seed: int, only: Iterable[str] | None = None, each: Callable[..., Any] = map
+    ) -> None:
+        """`only` picks dependence models; `each` maps a function over the cells, perhaps in threads."""
+        model = exact.model
+        self._seed, self._weights = seed, [cell.weight for cell in model.cells.values()]
+        self._plans: list[_Plan] = []
+        sources: dict[tuple[str, str, int], _Source] = {}
+        for name in model.dependence if only is None else only:
+            wanted = [(cell, *model.sampler_for(name, cell)) for cell in model.cells]
+            new = [key for key in wanted if key not in sources]
+            sources |= dict(zip(new, each(lambda key: _source(exact, seed, *key), new), strict=True))
+            repeats = [model.periods // periods for _, _, periods in wanted]
+            self._plans.append(_Plan(model.dependence[name], [sources[key] for key in wanted], repeats))
+
+    def _tables(self) -> Iterator[QuantileTable]:
+        for plan in self._plans:
+            yield from (table for source in plan.sources for table in (source.table, source.losses) if table)
 
     def digest(self) -> str:
         digest = xxhash.xxh3_128()
-        for table in self._tables.values():
-            digest.update(table.pieces.tobytes() + table.segments.tobytes())
+        for table in self._tables():
+            digest.update(table.pieces.data)
+            digest.update(table.segments.data)
         return digest.hexdigest()
+
+    def _add_joined(self, plan: _Plan, block: int, out: Floats) -> None:
+        keys = [source.key for source in plan.sources]
+        keys += [stream_key(self._seed, "copula", str(i)) for i in range(plan.copula.extra_inputs)]
+        slab = max(1, _SLAB // (len(keys) * BLOCK)) * BLOCK
+        for start in range(0, out.shape[1], slab):
+            target = out[:, start : start + slab]
+            tails = np.empty((len(keys), target.shape[1]))
+            for repeat in range(max(plan.repeats)):
+                for key, row in zip(keys, tails, strict=True):
+                    block_tails(key, block + start // BLOCK, row, repeat)
+                for source, row, into in zip(plan.sources, plan.copula.transform(tails), target, strict=True):
+                    if source.table:
+                        add_scaled(source.table(row, out=row), 1.0, into)
+
+    def _add_own(self, plan: _Plan, block: int, out: Floats) -> None:
+        scratch = np.empty(out.shape[1])
+        if plan.copula.family != "independent":
+            self._add_joined(plan, block, out)
+        for source, repeats, row in zip(plan.sources, plan.repeats, out, strict=True):
+            for repeat in range(repeats if plan.copula.family == "independent" else 0):
+                if source.table:
+                    add_scaled(source.table(block_tails(source.key, block, scratch, repeat), out=scratch), 1.0, row)
+            if source.losses and source.loss_key is not None:
+                scratch[:], row[:] = row, 0.0
+                add_compound(source.losses.pieces, source.losses.segments, source.loss_key, block, scratch, row)
 
     def draw(self, start: int, stop: int) -> tuple[Floats, Floats]:
         """loss[dependence, cell, draw] and total[dependence, draw]; `start` is at a block's start."""
-        model, block = self.model, start // BLOCK
-        loss = np.zeros((len(model.dependence), len(model.cells), stop - start))
-        total, tails = np.zeros((len(model.dependence), stop - start)), np.empty(stop - start)
-        for j, (name, cell) in enumerate(model.cells.items()):
-            table = self._tables["loss", name]
-            if cell.frequency:
-                counts = self._tables["count", name](block_tails(stream_key(self.seed, "count", name), block, tails))
-                key = stream_key(self.seed, "loss", name)
-                add_compound(table.pieces, table.segments, key, block, counts, loss[0, j])
-            else:
-                for period in range(model.periods):
-                    loss[0, j] += table(block_tails(stream_key(self.seed, "total", name), block, tails, period))
-            add_scaled(loss[0, j], cell.weight, total[0])
-        loss[1:], total[1:] = loss[0], total[0]
+        loss = np.zeros((len(self._plans), len(self._weights), stop - start))
+        total = np.zeros((len(self._plans), stop - start))
+        for plan, cells, summed in zip(self._plans, loss, total, strict=True):
+            self._add_own(plan, start // BLOCK, cells)
+            for row, weight in zip(cells, self._weights, strict=True):
+                add_scaled(row, weight, summed)
         if not np.isfinite(total).all():
-            raise RunError("a simulated total overflowed floating point; the model's tail is too heavy")
+            raise RunError("a simulated total is not a finite number; the model's tail is too heavy for floating point")
         return loss, total
+
+
+def _source(exact: Exact, seed: int, name: str, kind: str, periods: int) -> _Source:
+    cell, key = exact.model.cells[name], stream_key(seed, "cell", name)
+    with about(f"cell {name!r}"):
+        if kind == "counts" and cell.frequency and cell.severity:
+            counts = QuantileTable.of(cell.frequency.over(periods).law())
+            return _Source(key, counts, QuantileTable.of(cell.severity), stream_key(seed, "loss", name))
+        return _Source(key, QuantileTable.of(exact.own_total(name, periods)) if cell.parts() else None)

@@ -1,5 +1,6 @@
 """Tables for standard output. They are plain text that is never cut to the terminal's width."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -50,5 +51,49 @@ def risk_tables(run: Run) -> list[str]:
     return sections
 
 
+def _titled(title: str, rows: Sequence[Mapping[str, Any]]) -> list[str]:
+    return [f"{title}\n{table(rows)}"] if rows else []
+
+
+def _with_percent(row: Mapping[str, Any], *names: str) -> dict[str, Any]:
+    shown = {name: row[name] for name in names}
+    return shown | ({"level": "" if math.isnan(row["level"]) else percent(row["level"])} if "level" in names else {})
+
+
+def _comparison(run: Run) -> list[str]:
+    parameters: dict[tuple[str, str], list[str]] = {}
+    for row in rows_of(run, "fit"):
+        error = "" if math.isnan(row["se"]) else f" ({figure(row['se'], 2)})"
+        parameters.setdefault((row["cell"], row["family"]), []).append(
+            f"{row['parameter']} {figure(row['value'])}{error}"
+        )
+    rows = [
+        {"cell": row["cell"], "family": row["family"], "losses": row["losses"]}
+        | {name: figure(row[name.lower()], 7) for name in ("loglik", "AIC", "BIC")}
+        | {"KS p": figure(row["ks_p"], 2), "AD p": figure(row["ad_p"], 2), "F(t)": f"{row['below_threshold']:.3f}"}
+        | {f"VaR {percent(float(name[4:]))}": value for name, value in row.items() if name.startswith("var ")}
+        | {"parameters": ", ".join(parameters.get((row["cell"], row["family"]), []))}
+        for row in rows_of(run, "comparison")
+    ]
+    return _titled("Fits, lowest AIC first (VaR of one recorded loss; standard errors in brackets)", rows)
+
+
 def summary(run: Run) -> str:
-    return "\n\n".join(risk_tables(run))
+    spread = ("measure", "level", "estimate", "se", "low", "high")
+    bootstrap = [row for row in rows_of(run, "bootstrap") if row["cell"] == "total" or "risk" not in run.tables]
+    first = "dependence" if "risk" in run.tables else "cell"
+    selection = rows_of(run, "selection")
+    top = [row for row in selection if row["level"] == max(r["level"] for r in selection)]
+    sections = [
+        *_comparison(run),
+        *_titled("Losses predicted in the range, over the whole record (95% intervals)", rows_of(run, "prediction")),
+        *_titled(
+            "Candidate families, lowest AIC first",
+            [_with_percent(r, "cell", "family", "aic", "level", "var") for r in top],
+        ),
+        *risk_tables(run),
+        *_titled(
+            "Estimation error (bootstrap, 95% intervals)", [_with_percent(row, first, *spread) for row in bootstrap]
+        ),
+    ]
+    return "\n\n".join(sections)

@@ -54,6 +54,26 @@ def wanted_ranks(draws: int, levels: Sequence[float]) -> np.ndarray:
     return np.array([[low, var_rank(draws, level), high] for level, (low, high) in zip(levels, ends, strict=True)])
 
 
+@dataclass(frozen=True)
+class Summer:
+    """What a worker needs to take a portfolio's sums: var[series, level], and a row for each stored cell."""
+
+    var: Floats
+    with_deficit: list[bool]
+    weights: list[float]
+    retentions: list[Floats]
+
+    def __call__(self, total: Floats, cell: Callable[[int], Floats]) -> Floats:
+        """[block, series, level, quantity] for a run of draws that starts at a block's start."""
+        series = [ts.series_sums(total, self.var[0], self.with_deficit[0])]
+        portfolio = ts.PortfolioSums(total, self.var[0], len(self.weights))
+        for j, weight in enumerate(self.weights):
+            x = cell(j)
+            series.append(ts.series_sums(x, self.var[1 + j], self.with_deficit[1 + j]))
+            portfolio.add(j, x, weight, self.retentions[j])
+        return np.concatenate([np.stack(series, axis=1), portfolio.finish()], axis=3)
+
+
 class Portfolio:
     """One dependence model's draws, once their VaRs are known: `var` is [series, level, (low, VaR, high)].
 
@@ -82,16 +102,11 @@ class Portfolio:
             return own
         return np.maximum(own, total - (self.mean - margin.weighted_mean))
 
-    def sums(self, total: Floats, cell: Callable[[int], Floats]) -> Floats:
-        """[block, series, level, quantity] for a run of draws that starts at a block's start."""
-        var = np.ascontiguousarray(self.var[:, :, 1])
-        series = [ts.series_sums(total, var[0], not self.controlled)]
-        portfolio = ts.PortfolioSums(total, var[0], len(var) - 1)
-        for j, margin in enumerate(self.margins if self.has_cells else ()):
-            x = cell(j)
-            series.append(ts.series_sums(x, var[1 + j], margin.law is None))
-            portfolio.add(j, x, margin.weight, self._retentions[j])
-        return np.concatenate([np.stack(series, axis=1), portfolio.finish()], axis=3)
+    def summer(self) -> Summer:
+        stored = self.margins if self.has_cells else []
+        with_deficit = [not self.controlled, *(margin.law is None for margin in stored)]
+        weights = [margin.weight for margin in stored]
+        return Summer(np.ascontiguousarray(self.var[:, :, 1]), with_deficit, weights, self._retentions)
 
     def _figures(self, series: int, level: int, mean: float, stop_loss: StopLoss, sums: Floats) -> Figures:
         var, tail = self.var[series, level], self.tails[level]
@@ -141,4 +156,4 @@ def measure_in_memory(
     ranks = wanted_ranks(total.size, levels)
     var = np.array([np.concatenate([[-np.inf], np.sort(x), [np.inf]])[ranks] for x in (total, *loss)])
     portfolio = Portfolio(margins, levels, total.size, var, comonotone)
-    return portfolio, portfolio.sums(total, loss.__getitem__).sum(axis=0)
+    return portfolio, portfolio.summer()(total, loss.__getitem__).sum(axis=0)

@@ -1,75 +1,80 @@
-"""A capital run: resolve the job, simulate its missing blocks, and reduce them to tables."""
+"""A capital run: the job's model, its batches of draws and replications, and their tables."""
 
-import time
-from typing import Any
-
-from ghdask.engine.batch import complete
 from ghdask.engine.ledger import fingerprint
 from ghdask.engine.pool import Pool
 from ghdask.engine.store import Store
 from ghdask.job.job_file import plain
-from ghdask.job.schema import Job
-from ghdask.model.simulator import Simulator
-from ghdask.risk.measures import Margin
+from ghdask.job.schema import Fitting, Job
+from ghdask.risk.quantiles import thin_tail_note
 from ghdask.sampling import SAMPLER_VERSION
-from ghdask.sampling.streams import BLOCK
-from ghdask.workflows.outputs import Outputs
+from ghdask.workflows import fit_tables
+from ghdask.workflows.appraisal import Appraisal
+from ghdask.workflows.bootstrap import BOOTSTRAP_COLUMNS, REPLICATIONS_A_TASK, bootstrap_rows, bootstrap_work
+from ghdask.workflows.replications import Replicated, few_replications_note
 from ghdask.workflows.resolve import resolve
-from ghdask.workflows.risk_table import simulated_rows
-from ghdask.workflows.simulation import Draws, draws_layout, reduce_draws
-from ghdask.workflows.tables import FIT_COLUMNS, RISK_COLUMNS, to_csv
+from ghdask.workflows.simulation import draws_layout
+from ghdask.workflows.workflow import Workflow
 
 
-class Capital:
-    """Making one checks the whole job, and writes nothing."""
-
+class Capital(Workflow):
     def __init__(self, job: Job) -> None:
-        self.job, self.outputs = job, Outputs()
-        with self.outputs.timed("preparing"):
-            self.resolved = resolve(job)
-            self.model = self.resolved.model
-            self.simulator = Simulator(self.model, job.seed)
-        self.identity: dict[str, Any] = {
-            "seed": job.seed,
+        super().__init__()
+        self.job, self.resolved = job, resolve(job)
+        model, inputs = self.resolved.model, self.resolved.inputs
+        self.appraisal = Appraisal(model, job.seed, job.method, job.mean_correction)
+        self.appraisal.rehearse(job.levels)
+        self.attributes = {"seed": job.seed, "model": model.spec()}
+        self.identity = {
+            "kind": "capital",
+            "input files": {name: loaded.sha256 for name, loaded in inputs.items()},
+            **self.attributes,
+            "method": job.method,
             "store": job.store,
-            "inputs": {name: loaded.sha256 for name, loaded in self.resolved.inputs.items()},
-            "model": self.model.spec(),
             "sampler version": SAMPLER_VERSION,
-            "quantile tables": self.simulator.digest(),
+            "quantile tables": self.appraisal.digest(),
         }
-        self.attributes = {"seed": job.seed, "model": self.model.spec()}
-        self.layouts = [
-            draws_layout(self.model, job.draws, job.chunk, job.store == "cells", fingerprint(self.identity))
+        draws = job.draws if job.method == "simulation" else 0
+        layout = draws_layout(model, draws, job.chunk, job.store == "cells", fingerprint(self.identity))
+        self.batches.append((layout, self.appraisal.work))
+        if job.bootstrap:
+            work = bootstrap_work(self.resolved, job.bootstrap, job.levels, job.seed)
+            settings = {"kind": job.bootstrap.kind, "draws": job.bootstrap.draws}
+            mark = fingerprint(self.identity, settings, work.quantities, plain([job.fit, job.dependence]))
+            self.batches.append(
+                (work.layout("bootstrap", job.bootstrap.replications, REPLICATIONS_A_TASK, mark, settings), work)
+            )
+
+    def early_notes(self) -> list[str]:
+        notes = self.resolved.cell_notes()
+        thin = [thin_tail_note(self.job.draws, level) for level in self.job.levels if self.appraisal.simulator]
+        return [
+            *self.resolved.input_notes(),
+            *(f"{cell}: {n}" for cell in notes for n in notes[cell]),
+            *filter(None, thin),
         ]
 
-    def core_seconds(self) -> float:
-        self.simulator.draw(0, 1)
-        began = time.perf_counter()
-        self.simulator.draw(0, BLOCK)
-        return (time.perf_counter() - began) * self.job.draws / BLOCK
+    def _describe_fits(self, pool: Pool) -> dict[str, list[str]]:
+        job, resolved, outputs = self.job, self.resolved, self.outputs
+        notes = resolved.cell_notes()
+        with outputs.timed("testing the fits"):
+            goodness = fit_tables.goodness_rows(resolved, (job.fit or Fitting()).tests, job.seed, pool)
+        for row in goodness:
+            notes[row["cell"]] = notes[row["cell"]] + fit_tables.quality_notes(row)
+        outputs.add_table("fit", fit_tables.parameter_rows(resolved), fit_tables.FIT_COLUMNS)
+        outputs.add_table("goodness", goodness)
+        outputs.add_table("selection", fit_tables.selection_rows(resolved, job.levels))
+        return notes
 
-    def execute(self, stores: dict[str, Store], pool: Pool) -> Outputs:
-        job, model, outputs, resolved = self.job, self.model, self.outputs, self.resolved
-        with outputs.timed("simulating"):
-            outputs.timings["draws"] = complete(stores["results"], Draws(self.simulator), pool)
-        margins = [
-            Margin(c.weight, model.mean(n), c.loss if model.periods == 1 else None) for n, c in model.cells.items()
-        ]
-        with outputs.timed("reducing"):
-            reduced = reduce_draws(stores["results"], model, margins, job.levels, pool)
-        outputs.files["risk.csv"] = to_csv(
-            simulated_rows(model, job.levels, reduced, resolved.cell_notes), RISK_COLUMNS
-        )
-        rows = [
-            {"cell": name, "part": part, "family": spec["family"], "parameter": key, "value": value}
-            for name, cell in model.spec()["cells"].items()
-            for part, spec in cell.items()
-            if part != "weight"
-            for key, value in spec.items()
-            if isinstance(value, int | float)
-        ]
-        outputs.files["fit.csv"] = to_csv(rows, FIT_COLUMNS)
-        outputs.notes += [f"{cell}: {note}" for cell, notes in resolved.cell_notes.items() for note in notes]
-        inputs = {n: {"sha256": i.sha256, "rows": i.rows, "left_out": i.left_out} for n, i in resolved.inputs.items()}
-        outputs.manifest |= {"job": plain(job), "model": model.spec(), "inputs": inputs}
-        return outputs
+    def conclude(self, stores: dict[str, Store], pool: Pool) -> None:
+        job, resolved, outputs = self.job, self.resolved, self.outputs
+        inputs = {name: loaded.summary() for name, loaded in resolved.inputs.items()}
+        outputs.manifest |= {"job": plain(job), "model": resolved.model.spec(), "inputs": inputs}
+        outputs.notes += resolved.input_notes()
+        risk = self.appraisal.appraise(stores["results"], job.levels, self._describe_fits(pool), pool, outputs)
+        if job.bootstrap:
+            replicated = Replicated.read(stores["bootstrap"], job.bootstrap.max_failures)
+            outputs.add_table("bootstrap", bootstrap_rows(resolved, risk, replicated), BOOTSTRAP_COLUMNS)
+            outputs.notes += replicated.notes + few_replications_note(
+                "bootstrap", next(iter(replicated.values.values()))
+            )
+            outputs.manifest["bootstrap"] = {"failed": replicated.failed, "reasons": replicated.reasons}

@@ -4,7 +4,7 @@ import hashlib
 import json
 import platform
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
@@ -16,6 +16,7 @@ from ghdask.engine.store import FORMAT_VERSION
 from ghdask.job.job_file import plain
 from ghdask.sampling import SAMPLER_VERSION
 from ghdask.version import __version__
+from ghdask.workflows.tables import Row, to_csv
 
 _LIBRARIES = ("numpy", "scipy", "numba", "dask", "distributed", "zarr", "xarray", "pyvinecopulib")
 
@@ -32,6 +33,10 @@ class Outputs:
         began = time.perf_counter()
         yield
         self.timings[step] = self.timings.get(step, 0.0) + time.perf_counter() - began
+
+    def add_table(self, name: str, rows: Sequence[Row], columns: Sequence[str] = ()) -> None:
+        if rows or columns:
+            self.files[f"{name}.csv"] = to_csv(rows, columns)
 
     def with_manifest(self) -> dict[str, bytes]:
         versions = {"ghdask": __version__, "sampler": SAMPLER_VERSION, "python": platform.python_version()}

@@ -2,41 +2,111 @@
 
 from dataclasses import dataclass, field
 
-from ghdask.dependence import as_copula
-from ghdask.distributions.frequency import Poisson
-from ghdask.errors import InputError, about
-from ghdask.fitting.fit import Fit, fit
+from ghdask.dependence import Copula, as_copula
+from ghdask.errors import InputError, about, unknown
+from ghdask.fitting.cells import CellRecipe, FittedCell, fit_cell
+from ghdask.fitting.record import Record
 from ghdask.job.loss_file import PERIODS_A_YEAR, Loaded, load_losses
-from ghdask.job.schema import Job
+from ghdask.job.schema import CellFit, Fitting, Job
 from ghdask.model import Cell, Model
-from ghdask.model.portfolio import declared_cells
+from ghdask.model.portfolio import check_cell_name, declared_cells
+from ghdask.specs import Spec
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    """A model with its fitted parts left open, so that a bootstrap can fill them again."""
+
+    names: list[str]
+    declared: dict[str, Cell]
+    recipes: dict[str, CellRecipe]
+    dependence: dict[str, Spec]
+    periods: int
+    sampling: str
+
+    def fit_cells(self, record: Record, external: Record | None, resampled: bool = False) -> dict[str, FittedCell]:
+        return {name: fit_cell(name, record, external, recipe, resampled) for name, recipe in self.recipes.items()}
+
+    def model(self, fitted: dict[str, FittedCell]) -> Model:
+        cells = {name: fitted[name].cell() if name in fitted else self.declared[name] for name in self.names}
+        dependence: dict[str, Copula] = {}
+        for name, spec in self.dependence.items():
+            with about(f"dependence.{name}"):
+                dependence[name] = as_copula(spec, self.names)
+        return Model(cells, dependence, self.periods, self.sampling)
 
 
 @dataclass(frozen=True)
 class Resolved:
+    blueprint: Blueprint
     model: Model
     inputs: dict[str, Loaded] = field(default_factory=dict)
-    fits: dict[str, Fit] = field(default_factory=dict)
-    cell_notes: dict[str, list[str]] = field(default_factory=dict)
+    fitted: dict[str, FittedCell] = field(default_factory=dict)
+
+    def record(self, name: str = "data") -> Record | None:
+        return self.inputs[name].record if name in self.inputs else None
+
+    def cell_notes(self) -> dict[str, list[str]]:
+        record, notes = self.record(), {}
+        for name in self.model.cells:
+            if name in self.fitted:
+                notes[name] = self.fitted[name].notes()
+                continue
+            notes[name] = [note for note in [self.model.negative_loss_note(name)] if note]
+            if record and self.model.periods > 1:
+                notes[name].append(f"declared for one {record.period}, and summed over {self.model.periods} of them")
+            if record and name in record.amounts:
+                notes[name].append(f"the declared law replaces a fit to its {record.amounts[name].size} losses")
+        return notes
+
+    def input_notes(self) -> list[str]:
+        notes = [f"{name}: {note}" for name, loaded in self.inputs.items() for note in loaded.notes]
+        external = self.record("data.external")
+        if unused := [name for name in (external.amounts if external else ()) if name not in self.fitted]:
+            notes.append(f"data.external: no fitted cell uses the losses of {', '.join(unused)}")
+        return notes
+
+
+def _recipes(settings: Fitting, names: list[str]) -> dict[str, CellRecipe]:
+    for name in settings.cells:
+        if name not in names:
+            with about("fit.cells"):
+                raise unknown("fitted cell", name, names)
+    recipes = {}
+    for name in names:
+        keys = {key: getattr(settings, key) for key in CellFit.model_fields}
+        if own := settings.cells.get(name):
+            changed = {key: getattr(own, key) for key in own.model_fields_set}
+            # Options belong to their estimator, so they do not carry over to another.
+            keys |= ({"options": {}} if {"severity", "estimator"} & set(changed) else {}) | changed
+        recipes[name] = CellRecipe(**keys)
+    return recipes
+
+
+def _load(job: Job) -> dict[str, Loaded]:
+    if job.data is None:
+        for key in ("fit", "bootstrap"):
+            if getattr(job, key) is not None:
+                raise InputError(f"{key}: there are no losses to fit; add a [data] table, or remove [{key}]")
+        return {}
+    with about("data"):
+        inputs = {"data": load_losses(job.data)}
+        for name in inputs["data"].record.amounts:
+            check_cell_name(name)
+    if job.data.external:
+        with about("data.external"):
+            inputs["data.external"] = load_losses(job.data.external, need_span=False)
+    return inputs
 
 
 def resolve(job: Job) -> Resolved:
-    cells, inputs, fits = declared_cells(job.cells), {}, {}
-    if job.data:
-        with about("data"):
-            inputs["data"] = load_losses(job.data)
-        record = inputs["data"].record
-        for name, amounts in record.amounts.items():
-            with about(f"cell {name!r}"):
-                fits[name] = fit(amounts, threshold=record.threshold)
-            cells[name] = Cell(Poisson(amounts.size / record.length), fits[name].distribution)
-    if not cells:
+    declared, inputs = declared_cells(job.cells), _load(job)
+    record, external = (inputs[name].record if name in inputs else None for name in ("data", "data.external"))
+    names = list(dict.fromkeys([*(record.amounts if record else ()), *declared]))
+    if not names:
         raise InputError("the job has no cells; add [cells.NAME] tables, or a [data] table to fit them")
-    dependence = {}
-    for name, spec in job.dependence.items():
-        with about(f"dependence.{name}"):
-            dependence[name] = as_copula(spec, list(cells))
-    periods = job.periods or (PERIODS_A_YEAR[job.data.period] if job.data else 1)
-    model = Model(cells, dependence, periods)
-    notes = {n: fits[n].notes if n in fits else list(filter(None, [model.negative_loss_note(n)])) for n in cells}
-    return Resolved(model, inputs, fits, notes)
+    recipes = _recipes(job.fit or Fitting(), [name for name in names if name not in declared])
+    periods = job.periods or (PERIODS_A_YEAR[record.period] if record else 1)
+    blueprint = Blueprint(names, declared, recipes, job.dependence, periods, job.sampling)
+    fitted = blueprint.fit_cells(record, external) if record else {}
+    return Resolved(blueprint, blueprint.model(fitted), inputs, fitted)

@@ -15,7 +15,7 @@ from ghdask.engine.store import Layout, Store
 from ghdask.model import Model
 from ghdask.model.simulator import Simulator
 from ghdask.numerics import Floats, Ints
-from ghdask.risk.measures import Margin, Portfolio, wanted_ranks
+from ghdask.risk.measures import Margin, Portfolio, Summer, wanted_ranks
 from ghdask.sampling.streams import BLOCK
 
 
@@ -42,13 +42,18 @@ class Draws:
         return {"loss": loss, "total": total}, []
 
 
-def _tail_sums(store: Store, portfolios: Sequence[Portfolio], task: int) -> Ints:
+def no_draws(_start: int, _stop: int) -> tuple[dict[str, Floats], list[str]]:
+    """The work of a computed method, whose store holds only the model."""
+    return {}, []
+
+
+def _tail_sums(store: Store, summers: Sequence[Summer], task: int) -> Ints:
     read = partial(store.read, task, store.receipt(task))
 
     def one(d: int) -> Ints:
-        return exact_sums(portfolios[d].sums(read("total", (d,)), lambda cell: read("loss", (d, cell))))
+        return exact_sums(summers[d](read("total", (d,)), lambda cell: read("loss", (d, cell))))
 
-    return np.array([one(d) for d in range(len(portfolios))])
+    return np.array([one(d) for d in range(len(summers))])
 
 
 def reduce_draws(
@@ -67,5 +72,6 @@ def reduce_draws(
         Portfolio(margins, levels, n, var, copula.family == "comonotone")
         for copula, var in zip(model.dependence.values(), np.split(values, len(model.dependence)), strict=True)
     ]
-    sums = rounded(fold(store, partial(_tail_sums, store, portfolios), operator.add, pool, "blocks summed"))
+    summarise = partial(_tail_sums, store, [portfolio.summer() for portfolio in portfolios])
+    sums = rounded(fold(store, summarise, operator.add, pool, "blocks summed"))
     return dict(zip(model.dependence, zip(portfolios, sums, strict=True), strict=True))

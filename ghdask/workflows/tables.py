@@ -13,11 +13,6 @@ if TYPE_CHECKING:
 
 Row = dict[str, Any]
 
-RISK_COLUMNS = (
-    "dependence", "cell", "level", "method", "mean", "var", "var_low", "var_high",
-    "es", "es_low", "es_high", "es_sample", "car", "note",
-)  # fmt: skip
-FIT_COLUMNS = ("cell", "part", "family", "parameter", "value")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 
 

@@ -66,7 +66,9 @@ def test_units_and_order_do_not_matter(family, estimator, threshold):
     plain = ghdask.fit(SAMPLE, family, estimator, threshold)
     assert ghdask.fit(SAMPLE[::-1], family, estimator, threshold).params == plain.params
     millions = ghdask.fit(SAMPLE / 1e6, family, estimator, threshold and threshold / 1e6)
-    assert 1e6 * millions.distribution.ppf([0.5, 0.999]) == pytest.approx(plain.distribution.ppf([0.5, 0.999]), rel=1e-5)
+    assert 1e6 * millions.distribution.ppf([0.5, 0.999]) == pytest.approx(
+        plain.distribution.ppf([0.5, 0.999]), rel=1e-5
+    )
 
 
 @pytest.mark.parametrize(
@@ -88,12 +90,16 @@ def test_truncated_likelihoods_agree_with_a_scipy_search(family, twin, truth):
     )
     fit = ghdask.fit(x, family, threshold=1)
     assert fit.loglik == pytest.approx(-found.fun, abs=1e-5)
-    assert (fit.aic, fit.bic) == pytest.approx((2 * len(truth) + 2 * found.fun, len(truth) * np.log(x.size) + 2 * found.fun))
+    assert (fit.aic, fit.bic) == pytest.approx(
+        (2 * len(truth) + 2 * found.fun, len(truth) * np.log(x.size) + 2 * found.fun)
+    )
 
 
 def test_moment_estimators_reproduce_the_samples_moments():
     law = ghdask.fit(SAMPLE, estimator="lmoments").distribution
-    assert stats.lmoment(law.ppf((np.arange(400_000) + 0.5) / 400_000)) == pytest.approx(stats.lmoment(SAMPLE), rel=1e-3)
+    assert stats.lmoment(law.ppf((np.arange(400_000) + 0.5) / 400_000)) == pytest.approx(
+        stats.lmoment(SAMPLE), rel=1e-3
+    )
     x = ghdask.GandH(10, 2, 0.2, 0.1).rvs(3000, 1)
     law = ghdask.fit(x, estimator="moments").distribution
     assert [law.moment(n) for n in range(1, 5)] == pytest.approx([np.mean(x**n) for n in range(1, 5)], rel=1e-6)
@@ -123,7 +129,9 @@ def test_bootstrap_p_values_are_uniform_under_the_fitted_family():
     for test in ("ks_p", "ad_p"):
         assert np.mean([result[test] for result in p]) == pytest.approx(0.5125, abs=3 * 0.29 / np.sqrt(150))
     x = stats.lognorm(1).rvs(50, 0)
-    twin = stats.goodness_of_fit(stats.norm, np.log(x), known_params={"loc": np.log(x).mean(), "scale": np.log(x).std()}, n_mc_samples=1)
+    twin = stats.goodness_of_fit(
+        stats.norm, np.log(x), known_params={"loc": np.log(x).mean(), "scale": np.log(x).std()}, n_mc_samples=1
+    )
     assert p[0]["ad"] == pytest.approx(twin.statistic)
 
 
@@ -131,10 +139,17 @@ def test_threshold_approaches_match_the_legal_losses():
     # Synthetic losses with the paper's count and mean, which fix the exponential fits.
     excess = stats.expon.rvs(size=54, random_state=0)
     x = 195_000 + excess / excess.mean() * (546_021 - 195_000)
-    fits = {a: ghdask.fit(x, "exponential", threshold=195_000, approach=a) for a in ("truncated", "naive", "shifted", "empirical")}
-    assert [f.ground_up.ppf(0.999) for f in fits.values()] == pytest.approx([2.425e6, 3.772e6, 2.620e6, x.max()], rel=3e-4)
+    fits = {
+        a: ghdask.fit(x, "exponential", threshold=195_000, approach=a)
+        for a in ("truncated", "naive", "shifted", "empirical")
+    }
+    assert [f.ground_up.ppf(0.999) for f in fits.values()] == pytest.approx(
+        [2.425e6, 3.772e6, 2.620e6, x.max()], rel=3e-4
+    )
     predicted = fits["truncated"].predict(150_000, 175_000)
-    assert predicted["count"][0] == pytest.approx(4.2, abs=0.05) and predicted["total"][0] == pytest.approx(685_108, rel=1e-5)
+    assert predicted["count"][0] == pytest.approx(4.2, abs=0.05) and predicted["total"][0] == pytest.approx(
+        685_108, rel=1e-5
+    )
     assert all(low < estimate < high for estimate, low, high in predicted.values())
     with pytest.raises(ghdask.InputError, match="predicts none"):
         fits["shifted"].predict(0, 1)

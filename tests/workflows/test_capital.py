@@ -11,6 +11,7 @@ from scipy import stats
 
 import ghdask
 from ghdask.engine.clusters import local_cluster
+from ghdask.model.exact import Exact
 from ghdask.model.simulator import Simulator
 from ghdask.risk.quantiles import interval_ranks
 from ghdask.workflows.resolve import resolve
@@ -59,7 +60,7 @@ def test_reference_vars_lie_inside_the_intervals_at_the_expected_rate():
     for frequency, severity, known in cases:
         model = resolve(ghdask.Job(cells={"c": compound(frequency, severity)})).model
         for seed in range(30):
-            x = np.sort(Simulator(model, seed).draw(0, 20_000)[1][0])
+            x = np.sort(Simulator(Exact(model), seed).draw(0, 20_000)[1][0])
             for level, var in known.items():
                 low, high = interval_ranks(x.size, level)
                 covered.append(x[low - 1] <= var <= x[high - 1])
@@ -70,7 +71,7 @@ def test_reference_vars_lie_inside_the_intervals_at_the_expected_rate():
 def test_the_mixture_of_internal_and_external_losses_matches_the_thesis(tmp_path):
     found = row(run_job(tmp_path, cells={"c": compound(poisson(100), MIXTURE)}, levels=[0.99]), "total", 0.99)
     # The thesis simulated these, and the total moves in steps of 10,000.
-    assert (found["var"], found["es_sample"]) == pytest.approx((1_880_501, 1_944_731), abs=10_000)
+    assert (found["var"], found["es"]) == pytest.approx((1_880_501, 1_944_731), abs=10_000)
 
 
 def test_workers_and_chunks_change_no_bit(tmp_path):
@@ -99,18 +100,19 @@ def test_periods_sum_independent_totals(tmp_path):
 
 
 def test_danish_fires_from_file_to_annual_var(tmp_path, data):
-    run = run_job(tmp_path, data=danish_data(data), levels=[0.99, 0.999])
+    run = run_job(tmp_path, data=danish_data(data), fit={"tests": 0}, levels=[0.99, 0.999])
     fitted = run.table("fit").set_index("parameter").value
     assert fitted[["a", "b", "g", "h"]].tolist() == pytest.approx([1.2558, 0.863, 0.8279, 0.4253], abs=1e-4)
     assert 12 * fitted["mean"] == pytest.approx(197)
-    for level, var in ((0.99, 1535), (0.999, 3955)):
+    for level, var, es in ((0.99, 1535, 2711), (0.999, 3955, 8326)):
+        assert row(run, "total", level)["es"] == pytest.approx(es, rel=1e-3)
         assert row(run, "total", level)["var_low"] < var < row(run, "total", level)["var_high"]
 
 
 def test_pipeline_accidents_give_seven_cells_with_the_doubtful_fits_flagged(tmp_path, data):
-    run = run_job(tmp_path, data=pipeline_data(data), draws=30_000, levels=[0.99])
+    run = run_job(tmp_path, data=pipeline_data(data), fit={"tests": 0}, draws=30_000, levels=[0.99])
     notes = run.risk.set_index("cell").note
-    assert len(notes) == 8 and notes["CORROSION"] == ""
+    assert len(notes) == 8 and "bound" not in notes["CORROSION"]
     assert "g ran to a bound" in notes["MATERIAL/WELD/EQUIP FAILURE"]
     assert "without limit" in notes["ALL OTHER CAUSES"]
     assert row(run, "total", 0.99)["es"] == np.inf and "infinite" in notes["total"]

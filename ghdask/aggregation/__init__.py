@@ -1,0 +1,130 @@
+"""Compound totals without simulation."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ghdask.aggregation.bands import FARTHEST_TAIL, Solver
+from ghdask.aggregation.compound_law import CompoundLaw
+from ghdask.aggregation.fourier import by_fft, by_fractional_fft
+from ghdask.aggregation.lattice import Engine
+from ghdask.aggregation.part import Part
+from ghdask.aggregation.recursions import by_convolution, by_panjer
+from ghdask.distributions import Law, as_frequency, as_law
+from ghdask.distributions.empirical import Empirical
+from ghdask.errors import InputError, about, unknown
+from ghdask.risk.measures import Figures
+from ghdask.risk.quantiles import tail_share
+
+__all__ = ["ENGINES", "Part", "compound", "computed_figures", "single_loss_figures", "total_law"]
+
+ENGINES = {
+    engine.name: engine
+    for engine in (
+        Engine("fft", by_fft, 5e-5, 2**13, 2**23),
+        Engine("frft", by_fractional_fft, 1e-4, 2**12, 2**20),
+        Engine("panjer", by_panjer, 1e-4, 2**12, 2**18),
+        Engine("convolution", by_convolution, 5e-4, 2**11, 2**17),
+    )
+}
+# A whole law is wanted within 1e-3; this leaves room for its table and for the estimate's own error.
+WHOLE_LAW_TOLERANCE = 3e-4
+_UNUSABLE = 1e-2
+
+
+def _active(parts: Sequence[Part]) -> list[Part]:
+    return [part for part in parts if part.weight and part.frequency.mean and part.severity.support() != (0, 0)]
+
+
+def _is_one_loss(parts: Sequence[Part]) -> bool:
+    return len(parts) == 1 and (parts[0].frequency.mean, parts[0].frequency.variance) == (1, 0)
+
+
+def _mean(parts: Sequence[Part]) -> float:
+    return sum(part.weight * part.frequency.mean * part.severity.mean() for part in parts)
+
+
+def _require_usable(error: float, engine: Engine) -> None:
+    if not error <= _UNUSABLE:
+        remedy = "simulate it loss by loss" if engine.name == "fft" else "use fft"
+        raise InputError(f"{engine.name} is still {error:.1%} from converging on its finest grid; {remedy}")
+
+
+def total_law(parts: Sequence[Part], method: str = "fft") -> Law:
+    """The law of the sum of independent parts, from the atom at zero into the far tail."""
+    parts = _active(parts)
+    if not parts:
+        return Empirical([0.0])
+    if _is_one_loss(parts) and parts[0].weight == 1:
+        return parts[0].severity
+    engine = ENGINES[method]
+    engine = replace(
+        engine,
+        tolerance=max(engine.tolerance, WHOLE_LAW_TOLERANCE),
+        fewest_points=2**12,
+        most_points=min(engine.most_points, 2**21),
+    )
+    law = CompoundLaw(parts, Solver(parts, engine).whole_range())
+    _require_usable(law.error, engine)
+    return law
+
+
+def compound(frequency: object, severity: object, method: str = "fft") -> Law:
+    """The law of a compound total by fft, frft, panjer or convolution. Laws are as in a job file."""
+    if method not in ENGINES:
+        raise unknown("method", method, ENGINES)
+    with about("frequency"):
+        count = as_frequency(frequency)
+    with about("severity"):
+        law = as_law(severity)
+    return total_law([Part(count, law)], method)
+
+
+def _within(value: float, margin: float) -> tuple[float, float, float]:
+    return (value, value - margin, value + margin) if math.isfinite(value) else (value, value, value)
+
+
+def computed_figures(parts: Sequence[Part], levels: Sequence[float], method: str = "fft") -> list[Figures]:
+    """VaR and ES at each level. Their intervals are the grid's error estimate."""
+    parts = _active(parts)
+    if not parts or _is_one_loss(parts):
+        law, weight = (parts[0].severity, parts[0].weight) if parts else (Empirical([0.0]), 1.0)
+        exact = [(weight * float(law.ppf(level)), weight * law.expected_shortfall(level)) for level in levels]
+        return [Figures(weight * law.mean(), _within(var, 0), _within(es, 0)) for var, es in exact]
+    tails, solver = [float(tail_share(level)) for level in levels], Solver(parts, ENGINES[method])
+    if min(tails) < FARTHEST_TAIL:
+        raise InputError(f"{method} serves levels up to 1 - {FARTHEST_TAIL:g}; beyond that use sla")
+    figures, mean = [], _mean(parts)
+    for tail, band in zip(tails, solver.at_tails(tails), strict=True):
+        _require_usable(band.error, solver.engine)
+        var = float(band.quantile(tail))
+        es = math.inf if mean == math.inf else float(band.shortfall(np.array(tail)))
+        floor = solver.typical if solver.bottom < 0 else 0.0
+        figures.append(
+            Figures(
+                mean, _within(var, band.error * max(abs(var), floor)), _within(es, band.error * max(abs(es), floor))
+            )
+        )
+    return figures
+
+
+def single_loss_figures(parts: Sequence[Part], levels: Sequence[float], mean_correction: bool) -> list[Figures]:
+    """The single-loss approximation F^-1(1 - (1 - level) / E[N]), which has no error estimate."""
+    if len(parts) != 1:
+        raise InputError("sla approximates one compound sum, and this cell has shocks too; use fft")
+    count, law = parts[0].frequency, parts[0].severity
+    mean = _mean(parts) if count.mean else 0.0
+    # The other losses that come with the large one: E[N (N - 1)] / E[N] of them.
+    others = count.mean + count.variance / count.mean - 1 if count.mean else 0.0
+    correction = others * law.mean() if mean_correction and math.isfinite(mean) else 0.0
+    figures = []
+    for level in levels:
+        tail = float(tail_share(level))
+        if tail >= count.mean:
+            raise InputError(f"sla needs a mean count above 1 - level, and it is {count.mean:g} at {level}; use fft")
+        var = float(law.isf(tail / count.mean))
+        es = var + count.mean * law.stop_loss(var) / tail
+        figures.append(Figures(mean, _within(var + correction, math.nan), _within(es + correction, math.nan)))
+    return figures

@@ -1,0 +1,110 @@
+"""A total's distribution, stitched from its bands."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ghdask.aggregation.bands import Band
+from ghdask.aggregation.part import NEGLIGIBLE, Part
+from ghdask.distributions import Law
+from ghdask.errors import InputError
+from ghdask.numerics import Floats
+from ghdask.specs import Spec
+
+
+class CompoundLaw(Law):
+    """The law of a sum of compound totals. `error` estimates its quantiles' and ES's relative error.
+
+    Beyond the grids, where the tail probability is under 1e-9, it grows as its largest single loss does.
+    """
+
+    family = "compound"
+    table_tolerance = 5e-5
+
+    def __init__(self, parts: Sequence[Part], bands: Sequence[Band]) -> None:
+        # Copies without their cached tables, which would travel to every worker.
+        self._parts = [Part(part.frequency, part.severity, part.weight) for part in parts]
+        self._lows, self._errors = np.array([[band.low, band.error] for band in reversed(bands)]).T
+        self.error = float(self._errors.max())
+        pieces = []
+        for band, top in zip(reversed(bands), [*self._lows[1:], math.inf], strict=True):
+            pieces.append(np.array([band.x, band.survival, band.stop_loss])[:, (band.x > band.low) & (band.x <= top)])
+        x, survival, stop_loss = np.concatenate(pieces, axis=1)
+        survival = np.minimum.accumulate(survival)
+        # Past this the grid holds only rounding error.
+        end = max(
+            int(np.searchsorted(-survival, -max(survival[-1], 1e-11 * survival[np.searchsorted(x, 0, "right") - 1])))
+            + 1,
+            2,
+        )
+        self._x, self._survival, self._stop_loss = x[:end], survival[:end], stop_loss[:end]
+        self._negative = any(part.lowest_loss < 0 for part in parts)
+        self._atom = math.prod(part.empty for part in parts)
+        self._smallest = 0.0 if self._negative else max(min(p.weight * p.severity.support()[0] for p in parts), 0.0)
+        self._offset = self._x[-1] - self._largest_loss(max(self._survival[-1], 1e-30))
+
+    def _largest_loss(self, p: Floats | float) -> Floats:
+        return np.max([part.single_loss(p) for part in self._parts], axis=0)
+
+    def _isf(self, p: Floats) -> Floats:
+        x = np.interp(-p, -self._survival, self._x)
+        far = p < self._survival[-1]
+        if far.any():
+            x[far] = np.maximum(self._largest_loss(p[far]) + self._offset, self._x[-1])
+        # The lattice smears the gap between no loss and the smallest one.
+        return np.where(x > 0, np.maximum(x, self._smallest), x)
+
+    def _ppf(self, p: Floats) -> Floats:
+        x = self._isf(1 - np.maximum(p, NEGLIGIBLE))
+        far = p < NEGLIGIBLE
+        if self._negative and far.any():
+            drops = [q.single_loss(p[far], upper=False) - q.single_loss(NEGLIGIBLE, upper=False) for q in self._parts]
+            x[far] += np.min(drops, axis=0)
+        return x
+
+    def _sf(self, x: Floats) -> Floats:
+        survival = np.interp(x, self._x, self._survival, left=1.0)
+        far = x > self._x[-1]
+        if far.any():
+            single = np.max([part.expected_beyond(x[far] - self._offset) for part in self._parts], axis=0)
+            survival[far] = np.minimum(single, self._survival[-1])
+        return survival
+
+    def _cdf(self, x: Floats) -> Floats:
+        return 1 - self._sf(x)
+
+    def _logpdf(self, x: Floats) -> Floats:
+        """Of the continuous part, averaged over a step of the grid."""
+        after = np.searchsorted(self._x, x, side="right").clip(1, self._x.size - 1)
+        density = (self._survival[after - 1] - self._survival[after]) / (self._x[after] - self._x[after - 1])
+        return np.log(np.where((x < self._x[0]) | (x > self._x[-1]), 0.0, density))
+
+    def mean(self) -> float:
+        return sum(part.weight * part.frequency.mean * part.severity.mean() for part in self._parts)
+
+    def var(self) -> float:
+        if not all(math.isfinite(part.severity.var()) for part in self._parts):
+            return math.inf
+        return sum(
+            part.weight**2
+            * (part.frequency.mean * part.severity.var() + part.frequency.variance * part.severity.mean() ** 2)
+            for part in self._parts
+        )
+
+    def stop_loss(self, retention: float) -> float:
+        if retention > self._x[-1] or math.isinf(self._stop_loss[0]):
+            return sum(part.excess(retention - float(self._offset)) for part in self._parts)
+        return float(np.interp(retention, self._x, self._stop_loss) + max(self._x[0] - retention, 0.0))
+
+    def relative_error(self, x: float) -> float:
+        return 1.0 if x > self._x[-1] else float(self._errors[np.searchsorted(self._lows, x) - 1])
+
+    def knots(self) -> Floats:
+        return np.zeros(int(self._atom > NEGLIGIBLE))
+
+    def spec(self) -> Spec:
+        raise InputError("a computed total cannot be declared as a law; declare its frequency and severity")
+
+    def __repr__(self) -> str:
+        return f"<CompoundLaw with mean {self.mean():.6g}, relative error {self.error:.0e}>"

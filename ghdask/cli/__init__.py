@@ -1,0 +1,41 @@
+"""The `ghdask` command. Heavy imports wait inside each command, so that --help is instant."""
+
+import os
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from ghdask.cli import fitting, jobs
+from ghdask.cli.shared import tell
+from ghdask.errors import InputError, RunError
+from ghdask.version import __version__
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+for _command in (jobs.run, jobs.check, fitting.fit):
+    app.command()(_command)
+
+
+@app.callback(invoke_without_command=True)
+def _top(version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
+    """Fit heavy-tailed laws to losses, simulate them on Dask, and reduce the draws to VaR and ES."""
+    if version:
+        print(f"ghdask {__version__}")
+
+
+def main() -> None:
+    # Dask owns the cores. This must be set before NumPy loads, here and in the workers.
+    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    for stop in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(stop, signal.default_int_handler)
+    try:
+        app(prog_name="ghdask")
+    except (InputError, RunError, OSError, MemoryError) as error:
+        tell(f"error: {str(error) or 'out of memory; lower `chunk`'}")
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except SystemExit as exit:
+        if exit.code == 130:
+            tell("interrupted; finished blocks are kept, and the same command resumes the run")
+        raise

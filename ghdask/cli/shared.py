@@ -1,0 +1,57 @@
+"""Options and output that several commands share."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ghdask.errors import InputError, about
+from ghdask.report.text import harmless
+
+if TYPE_CHECKING:
+    from ghdask.engine.clusters import Resources
+    from ghdask.workflows.results import Run
+    from ghdask.workflows.workflow import Workflow
+
+JobFile = Annotated[Path, typer.Argument(metavar="JOB", help="A job file (TOML).")]
+Out = Annotated[str, typer.Option(metavar="DIR", help="The output folder, or s3://BUCKET/PREFIX.")]
+Settings = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a job key.")]
+Workers = Annotated[int | None, typer.Option(metavar="N", help="Start N worker processes on this machine.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Use a running Dask scheduler.")]
+Cluster = Annotated[Path | None, typer.Option(metavar="FILE", help="Start or reach the cluster that FILE describes.")]
+Wait = Annotated[float, typer.Option(metavar="SECONDS", help="Fail after this long without a worker.")]
+
+
+def tell(text: object) -> None:
+    print(harmless(text), file=sys.stderr, flush=True)
+
+
+def numbers(option: str, text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.replace(",", " ").split()]
+    except ValueError:
+        raise InputError(f"{option} {text}: give numbers with commas between them") from None
+
+
+def levels_of(text: str) -> list[float]:
+    from ghdask.job.schema import checked_levels
+
+    levels = numbers("--levels", text)
+    with about("--levels"):
+        return checked_levels(levels)
+
+
+def show(run: "Run") -> None:
+    from ghdask.report.terminal import summary
+
+    print(summary(run), flush=True)
+    for note in run.notes:
+        tell(f"warning: {note}")
+
+
+def carry_out(workflow: "Workflow", out: str, resources: "Resources") -> "Run":
+    from ghdask.api import execute
+    from ghdask.report.progress import show_progress
+
+    return execute(workflow, out, resources.or_processes(workflow.needs_processes()), show_progress, show)

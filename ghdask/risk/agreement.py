@@ -1,0 +1,17 @@
+"""Whether a simulated VaR agrees with the law that the draws should follow."""
+
+from scipy.special import betainccinv, betaincinv
+
+from ghdask.distributions import Law
+from ghdask.risk.quantiles import var_rank
+
+# The chance of a false alarm in one comparison; a large run makes thousands.
+FALSE_ALARM = 1e-7
+
+
+def agrees(law: Law, var: float, draws: int, level: float) -> bool:
+    """The k-th smallest of n uniforms is Beta(k, n + 1 - k); the law's own error widens the range."""
+    rank = var_rank(draws, level)
+    slack = 3 * law.relative_error(var) * max(abs(var), float(law.ppf(0.75) - law.ppf(0.25))) + 1e-300
+    lowest, highest = (end(rank, draws + 1 - rank, FALSE_ALARM / 2) for end in (betaincinv, betainccinv))
+    return bool(law.cdf(var + slack) >= lowest and law.cdf(var - slack) <= highest)
