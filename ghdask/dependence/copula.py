@@ -1,15 +1,36 @@
 """A copula maps independent uniforms to dependent ones. Both travel as signed tails."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import ClassVar
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
 
 from ghdask.numerics import Floats
+from ghdask.sampling.streams import SMALLEST_TAIL
 from ghdask.specs import Spec
+
+
+@dataclass(frozen=True)
+class Link:
+    """One pair's copula, as a row of dependence.csv."""
+
+    first: str
+    second: str
+    given: tuple[str, ...]
+    family: str
+    rotation: int
+    parameters: tuple[float, ...]
+    tau: float
+    lower_tail: float
+    upper_tail: float
 
 
 class Copula(ABC):
     family: ClassVar[str]
+    # The keys that declare it. A table without all of them asks for a fit.
+    keys: ClassVar[tuple[str, ...]] = ()
     # Uniforms needed for each draw beyond one for each cell.
     extra_inputs: ClassVar[int] = 0
     # The time of one cell's uniform, in single losses.
@@ -19,17 +40,53 @@ class Copula(ABC):
 
     def __init__(self, names: Sequence[str]) -> None:
         self.names = list(names)
+        self.notes: list[str] = []
+
+    @classmethod
+    def needs_fit(cls, keys: Mapping[str, Any]) -> bool:
+        return any(key not in keys for key in cls.keys)
+
+    @classmethod
+    def fitted(cls, names: Sequence[str], u: Floats) -> "Copula":
+        """From pseudo-observations u[period, cell]."""
+        raise NotImplementedError
 
     @abstractmethod
     def transform(self, tails: Floats) -> Floats:
         """tails[input, draw] to tails[cell, draw]. It may overwrite its argument."""
 
+    def tables(self) -> list[Floats]:
+        """Build, where the job starts, whatever the draws depend on; workers then all get the same bits."""
+        return []
+
+    def links(self) -> list[Link]:
+        return []
+
+    def parameters(self) -> dict[tuple[str, str], float]:
+        """By (cells, name), those that keep their meaning when the copula is fitted again."""
+        return {}
+
     def spec(self) -> Spec:
-        return {"family": self.family}
+        join = {} if self.join == "totals" else {"join": self.join}
+        return {"family": self.family} | {key: getattr(self, key) for key in self.keys} | join
+
+    def sample(self, count: int, random: np.random.Generator) -> Floats:
+        """u[draw, cell], for tests of fit and resampling."""
+        tails = random.uniform(-0.5, 0.5, (len(self.names) + self.extra_inputs, count))
+        tails = self.transform(np.where(tails == 0, SMALLEST_TAIL, tails))
+        return np.where(tails > 0, 1 - tails, -tails).T
 
 
 class Independent(Copula):
     family = "independent"
 
     def transform(self, tails: Floats) -> Floats:
+        return tails
+
+
+class Comonotone(Copula):
+    family = "comonotone"
+
+    def transform(self, tails: Floats) -> Floats:
+        tails[1:] = tails[0]
         return tails

@@ -97,6 +97,7 @@ class CellFit(Section):
 
 class Fitting(CellFit):
     tests: Annotated[Whole, Field(ge=0, le=10**6)] = 99
+    copula_tests: Annotated[Whole, Field(ge=0, le=10**6)] = 0
     cells: dict[str, CellFit] = Field(default={})
 
 
@@ -120,6 +121,7 @@ class Job(Section):
     sampling: Literal["events", "totals"] = "events"
     periods: Annotated[Whole, Field(ge=1, le=10_000)] | None = None
     cells: dict[str, Table] = Field(default={})
+    shocks: Annotated[dict[str, Table], Field(max_length=2000)] = Field(default={})
     dependence: Annotated[dict[str, Table], Field(min_length=1, max_length=100)] = Field(
         default={"independent": {"family": "independent"}}
     )

@@ -67,6 +67,10 @@ class Exact:
         family = self.model.dependence[dependence].family
         if len(self.model.cells) > 1 and family not in ("independent", "comonotone"):
             return f"a {family} copula"
+        # Under comonotone dependence even a shock to one cell keeps the VaRs from adding up.
+        reach = 1 if family == "independent" or len(self.model.cells) == 1 else 0
+        if any(len(shock.severity) > reach for shock in self.model.shocks.values()):
+            return "shocks"
         return ""
 
     def total_figures(

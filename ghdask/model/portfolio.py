@@ -1,13 +1,14 @@
 """Cells and how they are joined: everything that the law of a draw depends on."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from ghdask.dependence import Copula, as_copula
 from ghdask.distributions import Frequency, Law, as_frequency, as_law
 from ghdask.distributions.frequency import Fixed
-from ghdask.errors import InputError, about
+from ghdask.errors import InputError, about, unknown
+from ghdask.model.shocks import Shock, declared_shocks
 from ghdask.specs import Spec, call_with, number
 
 TOTAL = "total"
@@ -68,10 +69,14 @@ class Model:
     dependence: dict[str, Copula]
     periods: int = 1
     sampling: str = "events"
+    shocks: dict[str, Shock] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not 0 < len(self.cells) <= MOST_CELLS:
             raise InputError(f"the job has {len(self.cells):,} cells; it needs from 1 to {MOST_CELLS:,}")
+        for name, shock in self.shocks.items():
+            for cell in shock.severity.keys() - self.cells.keys():
+                raise InputError(f"shocks.{name}: {unknown('cell', cell, self.cells)}; or add an empty [cells.{cell}]")
         for name in self.cells:
             with about(f"cells.{name}"):
                 check_cell_name(name)
@@ -82,11 +87,12 @@ class Model:
     def from_spec(cls, spec: Mapping[str, Any]) -> "Model":
         cells = declared_cells(spec["cells"])
         dependence = {name: as_copula(keys, list(cells)) for name, keys in spec["dependence"].items()}
-        return cls(cells, dependence, spec["periods"], spec["sampling"])
+        return cls(cells, dependence, spec["periods"], spec["sampling"], declared_shocks(spec["shocks"]))
 
     def spec(self) -> Spec:
         return {
             "cells": {name: cell.spec() for name, cell in self.cells.items()},
+            "shocks": {name: shock.spec() for name, shock in self.shocks.items()},
             "dependence": {name: copula.spec() for name, copula in self.dependence.items()},
             "periods": self.periods,
             "sampling": self.sampling,
@@ -94,7 +100,8 @@ class Model:
 
     def parts(self, name: str) -> list[tuple[Frequency, Law]]:
         """The independent compound sums that add up to a cell's total over a whole draw."""
-        return [(frequency.over(self.periods), law) for frequency, law in self.cells[name].parts()]
+        hits = [(shock.frequency, shock.severity[name]) for shock in self.shocks.values() if name in shock.severity]
+        return [(frequency.over(self.periods), law) for frequency, law in self.cells[name].parts() + hits]
 
     def mean(self, name: str) -> float:
         return sum(frequency.mean * law.mean() for frequency, law in self.parts(name) if frequency.mean)
@@ -117,7 +124,10 @@ class Model:
 
     def work_a_draw(self) -> float:
         """Roughly, in single losses; it only sizes the tasks."""
-        work = 0.0
+        work = sum(
+            s.frequency.mean * self.periods * len(s.severity) * sum(c.cost for c in s.copulas)
+            for s in self.shocks.values()
+        )
         for dependence, copula in self.dependence.items():
             for name, cell in self.cells.items():
                 kind, periods = self.sampler_for(dependence, name)

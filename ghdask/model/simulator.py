@@ -1,6 +1,6 @@
 """A model compiled to quantile tables. Its draws depend only on the seed and their numbers."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,7 @@ import xxhash
 from ghdask.dependence import Copula
 from ghdask.errors import RunError, about
 from ghdask.model.exact import Exact
+from ghdask.model.shocks import ShockSampler
 from ghdask.numerics import Floats, Words
 from ghdask.sampling.kernels import add_compound, add_scaled
 from ghdask.sampling.streams import BLOCK, block_tails, stream_key
@@ -45,6 +46,8 @@ class Simulator:
         """`only` picks dependence models; `each` maps a function over the cells, perhaps in threads."""
         model = exact.model
         self._seed, self._weights = seed, [cell.weight for cell in model.cells.values()]
+        self._rows = {name: row for row, name in enumerate(model.cells)}
+        self._shocks = [ShockSampler(name, shock, model.periods, seed) for name, shock in model.shocks.items()]
         self._plans: list[_Plan] = []
         sources: dict[tuple[str, str, int], _Source] = {}
         for name in model.dependence if only is None else only:
@@ -54,15 +57,15 @@ class Simulator:
             repeats = [model.periods // periods for _, _, periods in wanted]
             self._plans.append(_Plan(model.dependence[name], [sources[key] for key in wanted], repeats))
 
-    def _tables(self) -> Iterator[QuantileTable]:
-        for plan in self._plans:
-            yield from (table for source in plan.sources for table in (source.table, source.losses) if table)
-
     def digest(self) -> str:
+        """Of every table, which also builds those that were left until needed."""
+        arrays = [array for shock in self._shocks for array in shock.tables()]
+        for plan in self._plans:
+            tables = [table for source in plan.sources for table in (source.table, source.losses) if table]
+            arrays += plan.copula.tables() + [array for table in tables for array in (table.pieces, table.segments)]
         digest = xxhash.xxh3_128()
-        for table in self._tables():
-            digest.update(table.pieces.data)
-            digest.update(table.segments.data)
+        for array in arrays:
+            digest.update(array.tobytes())
         return digest.hexdigest()
 
     def _add_joined(self, plan: _Plan, block: int, out: Floats) -> None:
@@ -95,8 +98,12 @@ class Simulator:
         """loss[dependence, cell, draw] and total[dependence, draw]; `start` is at a block's start."""
         loss = np.zeros((len(self._plans), len(self._weights), stop - start))
         total = np.zeros((len(self._plans), stop - start))
-        for plan, cells, summed in zip(self._plans, loss, total, strict=True):
+        for plan, cells in zip(self._plans, loss, strict=True):
             self._add_own(plan, start // BLOCK, cells)
+        for shock in self._shocks:
+            for name, values in shock.draw(start // BLOCK, stop - start).items():
+                loss[:, self._rows[name]] += values
+        for cells, summed in zip(loss, total, strict=True):
             for row, weight in zip(cells, self._weights, strict=True):
                 add_scaled(row, weight, summed)
         if not np.isfinite(total).all():

@@ -93,6 +93,14 @@ def summary(run: Run) -> str:
         ),
         *risk_tables(run),
         *_titled(
+            "Diversification: the cells' VaRs added up, less the total's",
+            [
+                _with_percent(row, "dependence", "level", "sum_of_var", "var", "benefit")
+                for row in rows_of(run, "diversification")
+            ],
+        ),
+        *_titled("Tests of the copulas", rows_of(run, "copula_tests")),
+        *_titled(
             "Estimation error (bootstrap, 95% intervals)", [_with_percent(row, first, *spread) for row in bootstrap]
         ),
     ]

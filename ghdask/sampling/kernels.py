@@ -2,28 +2,31 @@
 
 import numpy as np
 
-from ghdask.numerics import Floats, Words, inlined, kernel
+from ghdask.numerics import Floats, Ints, Words, inlined, kernel
 from ghdask.sampling.lanes import WIDTH, Lanes, Memory, lanewise
-from ghdask.sampling.streams import BLOCK, LANES, STRIDE, next_words, seed_lanes, tails_of, u64
+from ghdask.sampling.streams import BLOCK, LANES, SIGN, STRIDE, next_words, seed_lanes, tails_of, u64
 
 PIECE_BITS = 6
 PIECES_A_SIDE = 64 << PIECE_BITS
 BUFFER = 512
 _FIRST_PIECE = (1023 - 64) << PIECE_BITS
-_ONE = 1023 << 52
+ONE = 1023 << 52
 
 
 def _locate(tails: Lanes) -> tuple[Lanes, Lanes]:
     """A tail's sign, exponent and top mantissa bits give its piece; the rest, its place in [0, 1)."""
     bits = tails.reinterpreted()
     piece = ((bits >> (52 - PIECE_BITS)) - _FIRST_PIECE) & (PIECES_A_SIDE - 1)
-    place = (((bits << (12 + PIECE_BITS)) >> 12) | _ONE).reinterpreted() - 1.0
+    place = (((bits << (12 + PIECE_BITS)) >> 12) | ONE).reinterpreted() - 1.0
     return (piece | (bits >> 63) * PIECES_A_SIDE) * 4, place
 
 
 @lanewise
 def _locate_given(tails: Memory, offsets: Memory, places: Memory) -> None:
-    offsets[0], places[0] = _locate(tails[0])
+    # A copula can pass the table's ends, which are as far as the streams themselves reach.
+    bits = tails[0].reinterpreted()
+    size = (bits & (SIGN - 1)).clipped((1023 - 64) << 52, 1022 << 52)
+    offsets[0], places[0] = _locate((size | (bits & SIGN)).reinterpreted())
 
 
 @lanewise
@@ -117,3 +120,13 @@ def add_compound(pieces: Floats, segments: Floats, key: Words, first_block: int,
 def add_scaled(values: Floats, factor: float, out: Floats) -> None:
     for i in range(values.size):
         out[i] += factor * values[i]
+
+
+@kernel
+def add_events(values: Floats, first_event: int, ends: Ints, out: Floats) -> None:
+    """Add a run of events' values to their draws; draw i has the events up to ends[i]."""
+    draw = 0
+    for i in range(values.size):
+        while ends[draw] <= first_event + i:
+            draw += 1
+        out[draw] += values[i]

@@ -42,6 +42,14 @@ class Lanes:
     def rotated(self, by: int) -> "Lanes":
         return (self << by) | (self >> (64 - by))
 
+    def clipped(self, low: int, high: int) -> "Lanes":
+        """Words kept within bounds. Positive floats order as their bits do."""
+        value = self.value
+        for beyond, bound in (("<", low), (">", high)):
+            limit = ir.Constant(value.type, [bound] * WIDTH)
+            value = self.builder.select(self.builder.icmp_signed(beyond, value, limit), limit, value)
+        return Lanes(self.builder, value)
+
     def reinterpreted(self) -> "Lanes":
         """The same bits, as floats if they were words and as words if they were floats."""
         element = _WORD if self.value.type.element == _FLOAT else _FLOAT

@@ -22,6 +22,8 @@ LANES = 8
 STRIDE = 64
 SMALLEST_TAIL = 2.0**-64
 
+SIGN = 1 << 63
+
 u64 = np.uint64
 
 
@@ -76,7 +78,7 @@ def next_words(state: Memory) -> Iterator[tuple[int, Lanes]]:
 
 def tails_of(words: Lanes) -> Lanes:
     """The top bit picks the side, and the other 63 are the tail probability."""
-    sign = words & (1 << 63)
+    sign = words & SIGN
     size = ((words ^ sign) | 1).to_floats() * SMALLEST_TAIL
     return (size.reinterpreted() | sign).reinterpreted()
 

@@ -11,6 +11,7 @@ from ghdask.model import Model
 from ghdask.model.exact import Exact
 from ghdask.model.simulator import Simulator
 from ghdask.sampling.streams import BLOCK
+from ghdask.workflows.dependence_tables import allocation_rows, diversification_rows
 from ghdask.workflows.outputs import Outputs
 from ghdask.workflows.risk_table import RISK_COLUMNS, RiskTable
 from ghdask.workflows.simulation import Draws, no_draws
@@ -48,10 +49,12 @@ class Appraisal:
             unstored = "loss" not in store.layout.arrays
             sample = self.simulator.draw(0, min(store.layout.size, _CHECKED_DRAWS))[0] if unstored else None
             with outputs.timed("reducing"):
-                table.reduce(store, pool, margins, sample)
+                reduced = table.reduce(store, pool, margins, sample)
+            outputs.add_table("allocation", allocation_rows(self.exact.model, levels, reduced))
         else:
             table.compute(self.method, self.mean_correction)
         outputs.add_table("risk", table.rows, RISK_COLUMNS)
+        outputs.add_table("diversification", diversification_rows(self.exact.model, table.rows))
         outputs.manifest |= {"checks": table.checks, "cell_notes": cell_notes}
         notes = [f"{cell}: {note}" for cell, notes in cell_notes.items() for note in notes] + table.notes
         outputs.notes += sorted(notes, key=lambda note: "DISAGREE" not in note)

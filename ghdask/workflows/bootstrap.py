@@ -1,14 +1,13 @@
 """Estimation error: resample the record, refit the whole model, and recompute VaR and ES."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ghdask.errors import InputError
-from ghdask.fitting.cells import FittedCell
 from ghdask.fitting.record import Record
 from ghdask.job.schema import Bootstrap
 from ghdask.model import TOTAL, Model
@@ -17,7 +16,7 @@ from ghdask.model.simulator import Simulator
 from ghdask.risk.measures import Figures, measure_in_memory
 from ghdask.sampling.streams import derived_seed, generator
 from ghdask.workflows.replications import Replicated, Replications, label, spread
-from ghdask.workflows.resolve import Blueprint, Resolved
+from ghdask.workflows.resolve import Resolved
 from ghdask.workflows.tables import Row
 
 BOOTSTRAP_COLUMNS = ("dependence", "cell", "measure", "level", "estimate", "mean", "se", "low", "high")
@@ -48,49 +47,59 @@ def model_figures(model: Model, levels: Sequence[float], draws: int, seed: int) 
     return figures
 
 
-def _parameters(fitted: Mapping[str, FittedCell]) -> dict[tuple[str, str, str], float]:
-    """By (cell, name, family): where `best` picks another family, its parameters are not comparable."""
-    return {
-        (cell, name, "" if part == "frequency" else family): value
-        for cell, one in fitted.items()
+def _parameters(resolved: Resolved) -> dict[tuple[str, str, str, str], float]:
+    """By (dependence, cell, name, family): where `best` picks another family, its parameters are not comparable."""
+    parameters = {
+        ("", cell, name, "" if part == "frequency" else family): value
+        for cell, one in resolved.fitted.items()
         for part, family, name, value in one.parameters()
     }
+    for name in resolved.blueprint.copula_recipes:
+        parameters |= {(name, *key, ""): value for key, value in resolved.model.dependence[name].parameters().items()}
+    return parameters
 
 
 @dataclass(frozen=True)
 class Refit:
-    blueprint: Blueprint
-    record: Record
-    external: Record | None
-    fitted: dict[str, FittedCell]
+    original: Resolved
     settings: Bootstrap
     levels: list[float]
     seed: int
 
-    def _simulated(self, random: np.random.Generator) -> tuple[Record, Record | None]:
-        record, external = self.record, self.external
-        drawn = {name: cell.simulate(record.exposure, random) for name, cell in self.fitted.items()}
+    def _simulated(self, record: Record, random: np.random.Generator) -> tuple[Record, Record | None]:
+        fitted, external = self.original.fitted, self.original.record("data.external")
+        drawn = {name: cell.simulate(record.exposure, random) for name, cell in fitted.items()}
         amounts = record.amounts | {name: amounts for name, (amounts, _) in drawn.items()}
         periods = record.periods and record.periods | {name: periods for name, (_, periods) in drawn.items()}
         if external:
-            fits = {name: cell.external for name, cell in self.fitted.items() if cell.external}
+            fits = {name: cell.external for name, cell in fitted.items() if cell.external}
             external = replace(
                 external, amounts={n: f.distribution.rvs(f.losses.size, random) for n, f in fits.items()}
             )
         return replace(record, amounts=amounts, periods=periods), external
 
+    def _refit(self, random: np.random.Generator) -> Resolved:
+        original, blueprint = self.original, self.original.blueprint
+        observed, external = original.record(), original.record("data.external")
+        assert observed is not None
+        if self.settings.kind == "nonparametric":
+            record = observed.resampled(random)
+            fitted = blueprint.fit_cells(record, external and external.resampled(random), resampled=True)
+            return Resolved(blueprint, blueprint.model(fitted, lambda _: record), fitted=fitted)
+        record, external = self._simulated(observed, random)
+        fitted = blueprint.fit_cells(record, external, resampled=True)
+        # A simulated record of totals has no loss counts to take shares of.
+        fitted = {name: replace(cell, weight=original.fitted[name].weight) for name, cell in fitted.items()}
+
+        def following(name: str) -> Record:
+            """Reordering periods leaves the cells' fits alone, so each copula meets a record of its own kind."""
+            return blueprint.copula_recipes[name].rearranged(record, original.model.dependence[name], fitted, random)
+
+        return Resolved(blueprint, blueprint.model(fitted, following), fitted=fitted)
+
     def __call__(self, number: int) -> dict[str, float]:
-        random = generator(self.seed, "bootstrap", self.settings.kind, number)
-        if self.settings.kind == "parametric":
-            record, external = self._simulated(random)
-        else:
-            record, external = self.record.resampled(random), self.external and self.external.resampled(random)
-        fitted = self.blueprint.fit_cells(record, external, resampled=True)
-        if self.settings.kind == "parametric":
-            # A simulated record of totals has no loss counts to take shares of.
-            fitted = {name: replace(cell, weight=self.fitted[name].weight) for name, cell in fitted.items()}
-        model = self.blueprint.model(fitted)
-        values = {label("parameter", *key): value for key, value in _parameters(fitted).items()}
+        refit = self._refit(generator(self.seed, "bootstrap", self.settings.kind, number))
+        model, values = refit.model, {label("parameter", *key): value for key, value in _parameters(refit).items()}
         seed = derived_seed(self.seed, "bootstrap", "draws", number)
         for key, figures in model_figures(model, self.levels, self.settings.draws, seed).items():
             for (level, one), measure in itertools.product(zip(self.levels, figures, strict=True), MEASURES):
@@ -99,14 +108,9 @@ class Refit:
 
 
 def bootstrap_work(resolved: Resolved, settings: Bootstrap, levels: Sequence[float], seed: int) -> Replications:
-    model, record = resolved.model, resolved.record()
-    assert record is not None
-    keys = itertools.product(MEASURES, model.dependence, [*model.cells, TOTAL], sorted(levels))
-    quantities = [label(*key) for key in keys] + [label("parameter", *key) for key in _parameters(resolved.fitted)]
-    external = resolved.record("data.external")
-    return Replications(
-        quantities, Refit(resolved.blueprint, record, external, resolved.fitted, settings, sorted(levels), seed)
-    )
+    keys = itertools.product(MEASURES, resolved.model.dependence, [*resolved.model.cells, TOTAL], sorted(levels))
+    quantities = [label(*key) for key in keys] + [label("parameter", *key) for key in _parameters(resolved)]
+    return Replications(quantities, Refit(resolved, settings, sorted(levels), seed))
 
 
 def bootstrap_rows(resolved: Resolved, risk: Sequence[Row], replicated: Replicated) -> list[Row]:
@@ -115,7 +119,23 @@ def bootstrap_rows(resolved: Resolved, risk: Sequence[Row], replicated: Replicat
         place = {key: row[key] for key in ("dependence", "cell", "level")}
         values = replicated.values[label(measure, *place.values())]
         rows.append(place | {"measure": measure, "estimate": row[measure]} | spread(values))
-    for key, value in _parameters(resolved.fitted).items():
+    for key, value in _parameters(resolved).items():
         values = replicated.values[label("parameter", *key)]
-        rows.append({"cell": key[0], "measure": key[1], "estimate": value} | spread(values))
+        rows.append({"dependence": key[0], "cell": key[1], "measure": key[2], "estimate": value} | spread(values))
+    return rows
+
+
+def difference_rows(risk: Sequence[Row], replicated: Replicated) -> list[Row]:
+    """First less second, for each two dependence models; both met the same resample and the same uniforms."""
+    rows = []
+    for first, second in itertools.combinations([row for row in risk if row["cell"] == TOTAL], 2):
+        for measure in MEASURES if first["level"] == second["level"] else ():
+            one, other = (
+                replicated.values[label(measure, r["dependence"], TOTAL, r["level"])] for r in (first, second)
+            )
+            with np.errstate(invalid="ignore"):  # Two infinite ES have no difference.
+                gaps, estimate = one - other, np.subtract(first[measure], second[measure])
+            names = {"first": first["dependence"], "second": second["dependence"], "measure": measure}
+            figures = spread(gaps[:0] if np.isnan(gaps).any() else gaps)
+            rows.append(names | {"level": first["level"], "estimate": float(estimate)} | figures)
     return rows

@@ -3,13 +3,21 @@
 from ghdask.engine.ledger import fingerprint
 from ghdask.engine.pool import Pool
 from ghdask.engine.store import Store
+from ghdask.errors import InputError
 from ghdask.job.job_file import plain
-from ghdask.job.schema import Fitting, Job
+from ghdask.job.schema import Bootstrap, Fitting, Job
 from ghdask.risk.quantiles import thin_tail_note
 from ghdask.sampling import SAMPLER_VERSION
 from ghdask.workflows import fit_tables
 from ghdask.workflows.appraisal import Appraisal
-from ghdask.workflows.bootstrap import BOOTSTRAP_COLUMNS, REPLICATIONS_A_TASK, bootstrap_rows, bootstrap_work
+from ghdask.workflows.bootstrap import (
+    BOOTSTRAP_COLUMNS,
+    REPLICATIONS_A_TASK,
+    bootstrap_rows,
+    bootstrap_work,
+    difference_rows,
+)
+from ghdask.workflows.dependence_tables import CopulaTests, as_declarations, link_rows
 from ghdask.workflows.replications import Replicated, few_replications_note
 from ghdask.workflows.resolve import resolve
 from ghdask.workflows.simulation import draws_layout
@@ -44,11 +52,22 @@ class Capital(Workflow):
                 (work.layout("bootstrap", job.bootstrap.replications, REPLICATIONS_A_TASK, mark, settings), work)
             )
 
+        self.tests = CopulaTests(self.resolved, job.seed) if job.fit and job.fit.copula_tests else None
+        if job.fit and self.tests:
+            if not self.tests.tests:
+                raise InputError(
+                    "fit.copula_tests: no gaussian, t or vine copula is fitted; fit one, or remove the key"
+                )
+            mark = fingerprint(self.identity, plain(job.dependence))
+            self.batches.append(
+                (self.tests.work.layout("copula_tests", job.fit.copula_tests, 10, mark), self.tests.work)
+            )
+
     def early_notes(self) -> list[str]:
         notes = self.resolved.cell_notes()
         thin = [thin_tail_note(self.job.draws, level) for level in self.job.levels if self.appraisal.simulator]
         return [
-            *self.resolved.input_notes(),
+            *self.resolved.general_notes(),
             *(f"{cell}: {n}" for cell in notes for n in notes[cell]),
             *filter(None, thin),
         ]
@@ -69,11 +88,25 @@ class Capital(Workflow):
         job, resolved, outputs = self.job, self.resolved, self.outputs
         inputs = {name: loaded.summary() for name, loaded in resolved.inputs.items()}
         outputs.manifest |= {"job": plain(job), "model": resolved.model.spec(), "inputs": inputs}
-        outputs.notes += resolved.input_notes()
+        outputs.notes += resolved.general_notes()
         risk = self.appraisal.appraise(stores["results"], job.levels, self._describe_fits(pool), pool, outputs)
+        if links := link_rows(resolved.model):
+            outputs.add_table("dependence", links)
+            outputs.files["dependence.toml"] = as_declarations(resolved.model)
+        if self.tests:
+            replicated = Replicated.read(stores["copula_tests"], Bootstrap().max_failures)
+            tested = self.tests.rows(replicated)
+            outputs.add_table("copula_tests", tested)
+            outputs.notes += replicated.notes
+            outputs.notes += [
+                f"dependence.{r['dependence']}: the {r['test']} test rejects it (p = {r['p']:.2g})"
+                for r in tested
+                if r["p"] <= 0.05
+            ]
         if job.bootstrap:
             replicated = Replicated.read(stores["bootstrap"], job.bootstrap.max_failures)
             outputs.add_table("bootstrap", bootstrap_rows(resolved, risk, replicated), BOOTSTRAP_COLUMNS)
+            outputs.add_table("differences", difference_rows(risk, replicated))
             outputs.notes += replicated.notes + few_replications_note(
                 "bootstrap", next(iter(replicated.values.values()))
             )

@@ -1,16 +1,18 @@
 """From a job to a model: read its losses, fit what is not declared, and check the rest."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 from ghdask.dependence import Copula, as_copula
 from ghdask.errors import InputError, about, unknown
 from ghdask.fitting.cells import CellRecipe, FittedCell, fit_cell
+from ghdask.fitting.copulas import CopulaRecipe
 from ghdask.fitting.record import Record
 from ghdask.job.loss_file import PERIODS_A_YEAR, Loaded, load_losses
 from ghdask.job.schema import CellFit, Fitting, Job
 from ghdask.model import Cell, Model
 from ghdask.model.portfolio import check_cell_name, declared_cells
-from ghdask.specs import Spec
+from ghdask.model.shocks import Shock, declared_shocks
 
 
 @dataclass(frozen=True)
@@ -20,20 +22,26 @@ class Blueprint:
     names: list[str]
     declared: dict[str, Cell]
     recipes: dict[str, CellRecipe]
-    dependence: dict[str, Spec]
+    dependence: dict[str, Copula | CopulaRecipe]
+    shocks: dict[str, Shock]
     periods: int
     sampling: str
+
+    @property
+    def copula_recipes(self) -> dict[str, CopulaRecipe]:
+        return {name: one for name, one in self.dependence.items() if isinstance(one, CopulaRecipe)}
 
     def fit_cells(self, record: Record, external: Record | None, resampled: bool = False) -> dict[str, FittedCell]:
         return {name: fit_cell(name, record, external, recipe, resampled) for name, recipe in self.recipes.items()}
 
-    def model(self, fitted: dict[str, FittedCell]) -> Model:
+    def model(self, fitted: dict[str, FittedCell], record_for: Callable[[str], Record | None]) -> Model:
+        """`record_for` gives the record that a dependence model is to be fitted to."""
         cells = {name: fitted[name].cell() if name in fitted else self.declared[name] for name in self.names}
-        dependence: dict[str, Copula] = {}
-        for name, spec in self.dependence.items():
+        dependence = {}
+        for name, one in self.dependence.items():
             with about(f"dependence.{name}"):
-                dependence[name] = as_copula(spec, self.names)
-        return Model(cells, dependence, self.periods, self.sampling)
+                dependence[name] = one if isinstance(one, Copula) else one.fit(record_for(name), self.names, fitted)
+        return Model(cells, dependence, self.periods, self.sampling, self.shocks)
 
 
 @dataclass(frozen=True)
@@ -59,8 +67,12 @@ class Resolved:
                 notes[name].append(f"the declared law replaces a fit to its {record.amounts[name].size} losses")
         return notes
 
-    def input_notes(self) -> list[str]:
+    def general_notes(self) -> list[str]:
         notes = [f"{name}: {note}" for name, loaded in self.inputs.items() for note in loaded.notes]
+        notes += [f"dependence.{name}: {note}" for name, one in self.model.dependence.items() for note in one.notes]
+        if (record := self.record()) and self.model.periods > 1:
+            each = f"its frequency is for one {record.period}, and is summed over {self.model.periods} of them"
+            notes += [f"shocks.{name}: {each}" for name in self.model.shocks]
         external = self.record("data.external")
         if unused := [name for name in (external.amounts if external else ()) if name not in self.fitted]:
             notes.append(f"data.external: no fitted cell uses the losses of {', '.join(unused)}")
@@ -105,8 +117,19 @@ def resolve(job: Job) -> Resolved:
     names = list(dict.fromkeys([*(record.amounts if record else ()), *declared]))
     if not names:
         raise InputError("the job has no cells; add [cells.NAME] tables, or a [data] table to fit them")
+    # A fitted cell's table may hold just its weight.
+    weighted = {
+        name: declared.pop(name)
+        for name in (record.amounts if record else ())
+        if set(job.cells.get(name, ())) == {"weight"}
+    }
     recipes = _recipes(job.fit or Fitting(), [name for name in names if name not in declared])
+    recipes |= {name: replace(recipes[name], weight=cell.weight) for name, cell in weighted.items()}
+    dependence: dict[str, Copula | CopulaRecipe] = {}
+    for name, spec in job.dependence.items():
+        with about(f"dependence.{name}"):
+            dependence[name] = CopulaRecipe.of(spec) or as_copula(spec, names)
     periods = job.periods or (PERIODS_A_YEAR[record.period] if record else 1)
-    blueprint = Blueprint(names, declared, recipes, job.dependence, periods, job.sampling)
+    blueprint = Blueprint(names, declared, recipes, dependence, declared_shocks(job.shocks), periods, job.sampling)
     fitted = blueprint.fit_cells(record, external) if record else {}
-    return Resolved(blueprint, blueprint.model(fitted), inputs, fitted)
+    return Resolved(blueprint, blueprint.model(fitted, lambda _: record), inputs, fitted)

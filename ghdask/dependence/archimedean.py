@@ -1,0 +1,164 @@
+"""The Clayton, Gumbel and Frank copulas in any dimension, fitted by Kendall's tau."""
+
+import itertools
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import ClassVar
+
+import numpy as np
+
+from ghdask.dependence.copula import Copula, Link
+from ghdask.dependence.logs import flip, log_expm1, log_of_tail, softplus, tail_of_log, to_logs, to_tails
+from ghdask.dependence.pairs.frank import FRANK
+from ghdask.distributions.quadrature import panel_integrals
+from ghdask.errors import InputError
+from ghdask.numerics import Floats, kernel
+from ghdask.specs import number
+
+
+class Archimedean(Copula):
+    keys = ("theta",)
+    cost = 30
+    # From independence to where floating point would give out; beyond that, use comonotone.
+    bounds: ClassVar[tuple[float, float]]
+
+    def __init__(self, names: Sequence[str], theta: float) -> None:
+        super().__init__(names)
+        self.theta = number("theta", theta, least=self.least(len(names)), most=self.bounds[1])
+
+    @classmethod
+    def least(cls, size: int) -> float:
+        return cls.bounds[0]
+
+    @staticmethod
+    @abstractmethod
+    def tau(theta: float) -> float: ...
+
+    def tail_dependence(self) -> tuple[float, float]:
+        return 0.0, 0.0
+
+    @classmethod
+    def fitted(cls, names: Sequence[str], u: Floats) -> Copula:
+        from scipy.optimize import brentq
+        from scipy.stats import kendalltau
+
+        tau = float(np.mean([kendalltau(a, b).statistic for a, b in itertools.combinations(u.T, 2)]))
+        low, high = cls.least(len(names)), cls.bounds[1]
+        if cls.tau(low) < tau < cls.tau(high):
+            return cls(names, brentq(lambda theta: cls.tau(theta) - tau, low, high))
+        copula = cls(names, low if tau <= cls.tau(low) else high)
+        copula.notes.append(f"{cls.family} cannot reach the mean Kendall's tau of {tau:.3f}, so theta is at its bound")
+        return copula
+
+    def links(self) -> list[Link]:
+        figures = (self.tau(self.theta), *self.tail_dependence())
+        return [
+            Link(a, b, (), self.family, 0, (self.theta,), *figures) for a, b in itertools.combinations(self.names, 2)
+        ]
+
+    def parameters(self) -> dict[tuple[str, str], float]:
+        return {("", "theta"): self.theta}
+
+
+@kernel
+def _clayton(tails: Floats, theta: float) -> None:
+    """Each cell in turn, by its closed-form conditional inverse; `level` is ln(1 + sum of generators)."""
+    level = np.empty(tails.shape[1])
+    for i in range(level.size):
+        level[i] = theta * log_of_tail(tails[0, i])
+    for k in range(1, len(tails)):
+        for i in range(level.size):
+            rise = log_of_tail(tails[k, i]) / (1 / theta + k)
+            if level[i] + rise < 600:
+                x = math.log1p(math.exp(level[i]) * math.expm1(rise))
+            else:
+                x = softplus(level[i] + log_expm1(rise))
+            tails[k, i] = tail_of_log(x / theta)
+            level[i] += rise
+
+
+class Clayton(Archimedean):
+    family = "clayton"
+    bounds = (1e-10, 200.0)
+
+    @staticmethod
+    def tau(theta: float) -> float:
+        return theta / (theta + 2)
+
+    def tail_dependence(self) -> tuple[float, float]:
+        return 2 ** (-1 / self.theta), 0.0
+
+    def transform(self, tails: Floats) -> Floats:
+        _clayton(tails, self.theta)
+        return tails
+
+
+@kernel
+def _gumbel(tails: Floats, alpha: float) -> None:
+    """Marshall and Olkin's frailty, with Kanter's positive stable variable from the last two rows."""
+    for i in range(tails.shape[1]):
+        tail = tails[-2, i]
+        angle = math.pi * (1 - tail if tail > 0 else -tail)
+        rest = (math.sin((1 - alpha) * angle) / log_of_tail(tails[-1, i])) ** (1 - alpha)
+        frailty = math.sin(alpha * angle) ** alpha * rest / math.sin(math.pi * abs(tail))
+        for k in range(len(tails) - 2):
+            tails[k, i] = tail_of_log(log_of_tail(tails[k, i]) ** alpha / frailty)
+
+
+class Gumbel(Archimedean):
+    family = "gumbel"
+    bounds = (1.0, 200.0)
+    extra_inputs = 2
+
+    @staticmethod
+    def tau(theta: float) -> float:
+        return 1 - 1 / theta
+
+    def tail_dependence(self) -> tuple[float, float]:
+        return 0.0, 2 - 2 ** (1 / self.theta)
+
+    def transform(self, tails: Floats) -> Floats:
+        if self.theta > 1:
+            _gumbel(tails, 1 / self.theta)
+        return tails[:-2]
+
+
+@kernel
+def _frank(tails: Floats, theta: float) -> None:
+    """Marshall and Olkin's frailty, with Kemp's logarithmic variable from the last two rows."""
+    for i in range(tails.shape[1]):
+        frailty = 1 + np.floor(log_of_tail(tails[-1, i]) / flip(theta * math.exp(-log_of_tail(tails[-2, i]))))
+        for k in range(len(tails) - 2):
+            t = log_of_tail(tails[k, i]) / frailty
+            above = math.log1p(-math.expm1(theta) * math.expm1(-t)) / theta
+            tails[k, i] = above if above < 0.5 else -flip(t + flip(theta)) / theta
+
+
+class Frank(Archimedean):
+    family = "frank"
+    bounds = (1e-10, 200.0)
+    extra_inputs = 2
+
+    def __init__(self, names: Sequence[str], theta: float) -> None:
+        if len(names) > 2 and number("theta", theta) <= 0:
+            raise InputError(f"theta is {theta:g}; with more than two cells it must be positive")
+        super().__init__(names, theta)
+
+    @classmethod
+    def least(cls, size: int) -> float:
+        return -35.0 if size == 2 else cls.bounds[0]
+
+    @staticmethod
+    def tau(theta: float) -> float:
+        if abs(theta) < 1e-4:
+            return theta / 9
+        debye = panel_integrals(lambda t: t / np.expm1(t), np.linspace(0, abs(theta), 60)).sum() / abs(theta)
+        return math.copysign(1 - 4 * (1 - debye) / abs(theta), theta)
+
+    def transform(self, tails: Floats) -> Floats:
+        if self.theta > 0:
+            _frank(tails, self.theta)
+        else:
+            tails[1] = to_tails(FRANK.inverted(to_logs(tails[0]), to_logs(tails[1]), (self.theta,)))
+        return tails[:-2]

@@ -1,0 +1,75 @@
+"""Correlation matrices: checked and never repaired, and applied in a fixed order."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ghdask.errors import InputError
+from ghdask.numerics import Floats, kernel
+from ghdask.specs import number
+
+_ROUNDING = 1e-10
+_TILE = 256
+
+
+def checked_matrix(correlation: Any, names: Sequence[str]) -> Floats:
+    size = len(names)
+    if not isinstance(correlation, list | tuple | np.ndarray):
+        matrix = np.full((size, size), number("correlation", correlation, least=-1, most=1))
+        np.fill_diagonal(matrix, 1.0)
+    elif len(correlation) != size or any(np.ndim(row) != 1 or len(row) != size for row in correlation):
+        raise InputError(f"correlation must be one number, or {size} rows of {size} in the order {', '.join(names)}")
+    else:
+        matrix = np.array(
+            [[number("a correlation", v, least=-1 - _ROUNDING, most=1 + _ROUNDING) for v in row] for row in correlation]
+        )
+    i, j = np.unravel_index(np.abs(matrix - matrix.T).argmax(), matrix.shape)
+    if abs(matrix[i, j] - matrix[j, i]) > _ROUNDING:
+        raise InputError(
+            f"correlation is not symmetric: {names[i]} with {names[j]} is {matrix[i, j]:g}, and the reverse is "
+            f"{matrix[j, i]:g}; make them equal"
+        )
+    if np.abs(np.diag(matrix) - 1).max() > _ROUNDING:
+        raise InputError("correlation must have 1 all along its diagonal")
+    if (lowest := np.linalg.eigvalsh(matrix)[0]) < -_ROUNDING:
+        raise InputError(
+            f"correlation is not positive semi-definite (its least eigenvalue is {lowest:.3g}), so no cells can "
+            "have these correlations together; move the strongest towards 0"
+        )
+    return matrix
+
+
+def lower_factor(matrix: Floats) -> Floats:
+    """Cholesky's factor, allowing a singular matrix, and without BLAS, whose last bits vary by CPU."""
+    rest, factor = matrix.copy(), np.zeros(matrix.shape)
+    for j in range(len(matrix)):
+        if rest[j, j] > _ROUNDING:
+            factor[j:, j] = rest[j:, j] / math.sqrt(rest[j, j])
+            rest[j:, j:] -= np.outer(factor[j:, j], factor[j:, j])
+    # Unit rows keep every margin exactly standard, whatever a near-zero pivot did.
+    return factor / np.sqrt((factor**2).sum(axis=1, keepdims=True))
+
+
+@kernel
+def correlate(factor: Floats, z: Floats) -> None:
+    """z[cell, draw] becomes factor @ z, a cache-sized tile at a time."""
+    size = len(factor)
+    tile, row = np.zeros((size + 3, _TILE)), np.empty(_TILE)
+    for start in range(0, z.shape[1], _TILE):
+        width = min(_TILE, z.shape[1] - start)
+        for i in range(size):
+            source = z[i, start:]
+            for k in range(width):
+                tile[i, k] = source[k]
+        for i in range(size):
+            row[:] = 0.0
+            for j in range(0, i + 1, 4):
+                a, b = factor[i, j], factor[i, j + 1] if j + 1 <= i else 0.0
+                c, d = factor[i, j + 2] if j + 2 <= i else 0.0, factor[i, j + 3] if j + 3 <= i else 0.0
+                for k in range(_TILE):
+                    row[k] += (a * tile[j, k] + b * tile[j + 1, k]) + (c * tile[j + 2, k] + d * tile[j + 3, k])
+            target = z[i, start:]
+            for k in range(width):
+                target[k] = row[k]

@@ -1,0 +1,137 @@
+"""The Gaussian and Student t copulas."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from functools import cache, cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
+
+from ghdask.dependence.copula import Copula, Link
+from ghdask.dependence.correlation import checked_matrix, correlate, lower_factor
+from ghdask.distributions import GandH
+from ghdask.distributions.gamma import Gamma
+from ghdask.distributions.search import best_on_line
+from ghdask.errors import InputError
+from ghdask.numerics import Floats
+from ghdask.sampling.tables import QuantileTable
+from ghdask.sampling.tail_tables import tail_table, to_signed_tails
+from ghdask.specs import number
+
+
+@cache
+def _normal_tables() -> tuple[QuantileTable, Floats]:
+    return QuantileTable.of(GandH(0, 1, 0, 0)), tail_table(lambda x: ndtr(-x))
+
+
+def _as_correlation(scatter: Floats) -> Floats:
+    spread = np.sqrt(np.diag(scatter))
+    matrix = np.clip((scatter + scatter.T) / 2 / np.outer(spread, spread), -1, 1)
+    np.fill_diagonal(matrix, 1.0)
+    return matrix
+
+
+class Gaussian(Copula):
+    family = "gaussian"
+    keys: ClassVar[tuple[str, ...]] = ("correlation",)
+
+    def __init__(self, names: Sequence[str], correlation: Any) -> None:
+        super().__init__(names)
+        self.matrix = checked_matrix(correlation, names)
+        self.correlation = self.matrix.tolist() if np.ndim(correlation) else float(correlation)
+        self._factor = lower_factor(self.matrix)
+        self._normal, self._normal_tail = _normal_tables()
+
+    @classmethod
+    def fitted(cls, names: Sequence[str], u: Floats) -> Copula:
+        return cls(names, _as_correlation(np.atleast_2d(np.cov(ndtri(u).T))))
+
+    def tables(self) -> list[Floats]:
+        return [self._factor, self._normal.pieces, self._normal_tail]
+
+    def _scores(self, tails: Floats) -> Floats:
+        z = self._normal(tails[: len(self.names)], out=tails[: len(self.names)])
+        correlate(self._factor, z)
+        return z
+
+    def transform(self, tails: Floats) -> Floats:
+        z = self._scores(tails)
+        to_signed_tails(self._normal_tail, z.reshape(-1))
+        return z
+
+    def _pair(self, rho: float) -> tuple[tuple[float, ...], float]:
+        """A pair's parameters and its tail dependence."""
+        return (rho,), float(rho == 1)
+
+    def links(self) -> list[Link]:
+        links = []
+        for (i, first), (j, second) in itertools.combinations(enumerate(self.names), 2):
+            rho = float(np.clip(self.matrix[i, j], -1, 1))
+            parameters, tail = self._pair(rho)
+            links.append(Link(first, second, (), self.family, 0, parameters, 2 / math.pi * math.asin(rho), tail, tail))
+        return links
+
+    def parameters(self) -> dict[tuple[str, str], float]:
+        return {(f"{link.first} & {link.second}", "correlation"): link.parameters[0] for link in self.links()}
+
+
+class StudentT(Gaussian):
+    family = "t"
+    keys = ("correlation", "df")
+    extra_inputs = 1
+
+    def __init__(self, names: Sequence[str], correlation: Any, df: float) -> None:
+        super().__init__(names, correlation)
+        self.df = number("df", df, least=1, most=10_000)
+
+    @classmethod
+    def fitted(cls, names: Sequence[str], u: Floats, correlation: Any = None, df: float | None = None) -> Copula:
+        """For each df the correlation is the t scores' scatter, by EM; df maximises that profile."""
+        size = len(names)
+
+        def profile(nu: float) -> tuple[float, Floats]:
+            x = stdtrit(nu, u)
+            matrix = _as_correlation(x.T @ x) if correlation is None else checked_matrix(correlation, names)
+            if np.linalg.eigvalsh(matrix)[0] < 1e-8:
+                raise InputError("some cells move exactly together, so a t copula cannot be fitted; pool them")
+            for _ in range(20 if correlation is None else 0):
+                weights = 1 / (nu + np.sum(x * np.linalg.solve(matrix, x.T).T, axis=1))
+                matrix = _as_correlation((x * weights[:, None]).T @ x)
+            distances = np.sum(x * np.linalg.solve(matrix, x.T).T, axis=1)
+            constant = (
+                math.lgamma((nu + size) / 2) + (size - 1) * math.lgamma(nu / 2) - size * math.lgamma((nu + 1) / 2)
+            )
+            joint = -np.linalg.slogdet(matrix)[1] / 2 - (nu + size) / 2 * np.log1p(distances / nu).mean()
+            return constant + joint + (nu + 1) / 2 * np.log1p(x * x / nu).sum(axis=1).mean(), matrix
+
+        at_end = False
+        if df is None:
+            log_df, at_end = best_on_line(lambda v: profile(math.exp(v))[0], math.log(2), math.log(200))
+            df = math.exp(log_df)
+        copula = cls(names, profile(number("df", df, least=1))[1], df)
+        copula.notes += [f"df ran to a bound of the search ({df:.0f})"] * at_end
+        return copula
+
+    @cached_property
+    def _own_tables(self) -> tuple[QuantileTable, Floats]:
+        return QuantileTable.of(Gamma(self.df / 2, 2 / self.df)), tail_table(lambda x: stdtr(self.df, -x))
+
+    def tables(self) -> list[Floats]:
+        return [*super().tables(), self._own_tables[0].pieces, self._own_tables[1]]
+
+    def transform(self, tails: Floats) -> Floats:
+        mean_square, tail = self._own_tables
+        z = self._scores(tails)
+        z *= 1 / np.sqrt(np.maximum(mean_square(tails[-1]), 1e-300))
+        to_signed_tails(tail, z.reshape(-1))
+        return z
+
+    def _pair(self, rho: float) -> tuple[tuple[float, ...], float]:
+        return (rho, self.df), 2 * float(
+            stdtr(self.df + 1, -math.sqrt((self.df + 1) * (1 - rho) / max(1 + rho, 1e-300)))
+        )
+
+    def parameters(self) -> dict[tuple[str, str], float]:
+        return super().parameters() | {("", "df"): self.df}

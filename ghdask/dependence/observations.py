@@ -1,0 +1,56 @@
+"""Pseudo-observations: each cell's period values as uniforms."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ghdask.distributions import Law
+from ghdask.errors import InputError
+from ghdask.numerics import Floats
+
+FEWEST_PERIODS = 12
+
+
+def check_periods(values: Floats, names: Sequence[str]) -> list[str]:
+    """Refuse values[period, cell] that cannot show dependence, and note heavy ties."""
+    periods, size = values.shape
+    if size < 2:
+        raise InputError("there is one cell, so there is no dependence to fit; remove this table")
+    if periods < (needed := max(FEWEST_PERIODS, 2 * size)):
+        raise InputError(
+            f"{periods} whole periods are too few to fit the dependence of {size} cells, which needs {needed}; "
+            "use a shorter period, pool cells, or declare the copula's parameters"
+        )
+    notes = []
+    for name, column in zip(names, values.T, strict=True):
+        distinct, counts = np.unique(column, return_counts=True)
+        if distinct.size == 1:
+            raise InputError(f"cell {name!r} is {distinct[0]:g} in every period, so it shows no dependence; pool it")
+        if counts.max() > periods / 4:
+            notes.append(
+                f"{name} is {distinct[counts.argmax()]:g} in {counts.max()} of {periods} periods; tied periods "
+                "share their middle rank, which understates dependence"
+            )
+    return notes
+
+
+def ranks(values: Floats) -> Floats:
+    ordered = np.sort(values, axis=0)
+    ends = [
+        np.searchsorted(o, v) + np.searchsorted(o, v, side="right") for o, v in zip(ordered.T, values.T, strict=True)
+    ]
+    return (np.array(ends).T + 1) / 2 / (len(values) + 1)
+
+
+def through_laws(values: Floats, laws: Sequence[Law], names: Sequence[str]) -> Floats:
+    """Each cell's own cdf; an atom, such as an empty period, takes the middle of its jump."""
+    u = np.array([(law.cdf(v) + law.cdf(np.nextafter(v, -np.inf))) / 2 for law, v in zip(laws, values.T, strict=True)])
+    for name, row in zip(names, u, strict=True):
+        if not np.all((row > 0) & (row < 1)):
+            raise InputError(f'a period of {name!r} is impossible under its fitted law; use margins = "ranks"')
+    return u.T
+
+
+def ordered_like(values: Floats, u: Floats) -> Floats:
+    """Each column of `values`, rearranged to have the ranks of that column of `u`."""
+    return np.take_along_axis(np.sort(values, axis=0), u.argsort(axis=0).argsort(axis=0), axis=0)

@@ -1,0 +1,72 @@
+"""Pair copulas: the registry of families, and their rotations."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from ghdask.dependence.logs import flipped
+from ghdask.dependence.pairs.clayton import BB1, CLAYTON
+from ghdask.dependence.pairs.elliptical import GAUSSIAN, STUDENT
+from ghdask.dependence.pairs.extreme_value import GUMBEL, TAWN
+from ghdask.dependence.pairs.family import PairFamily
+from ghdask.dependence.pairs.frank import FRANK
+from ghdask.dependence.pairs.joe import BB6, BB7, BB8, JOE
+from ghdask.errors import InputError, unknown
+from ghdask.numerics import Floats
+from ghdask.specs import number
+
+
+def _unchanged(_given: Floats, target: Floats) -> Floats:
+    return target
+
+
+INDEPENDENT = PairFamily("independent", {}, _unchanged, _unchanged, rotates=False)
+PAIR_FAMILIES = {
+    family.name: family
+    for family in (INDEPENDENT, GAUSSIAN, STUDENT, CLAYTON, GUMBEL, FRANK, JOE, BB1, BB6, BB7, BB8, TAWN)
+}
+# pyvinecopulib's names, where they differ. Jobs may use either.
+LIBRARY_NAMES = {"independent": "indep", "t": "student"}
+
+
+def pair_family(name: Any) -> str:
+    ours = {theirs: ours for ours, theirs in LIBRARY_NAMES.items()}.get(str(name), str(name))
+    if ours not in PAIR_FAMILIES:
+        raise unknown("pair family", name, PAIR_FAMILIES)
+    return ours
+
+
+@dataclass(frozen=True)
+class Pair:
+    """Rotations are counter-clockwise: at 90 degrees the density at (u, v) is the family's at (v, 1 - u)."""
+
+    family: str = "independent"
+    rotation: int = 0
+    parameters: tuple[float, ...] = ()
+
+    @classmethod
+    def declared(cls, family: Any, rotation: Any, parameters: Any) -> "Pair":
+        kind = PAIR_FAMILIES[pair_family(family)]
+        if rotation not in ((0, 90, 180, 270) if kind.rotates else (0,)):
+            allowed = "0, 90, 180 or 270" if kind.rotates else f"0, as {kind.name} needs none"
+            raise InputError(f"rotation is {rotation!r}; it must be {allowed}")
+        if not isinstance(parameters, list | tuple) or len(parameters) != len(kind.bounds):
+            raise InputError(f"{kind.name} takes parameters = [{', '.join(kind.bounds)}]")
+        ranges = zip(kind.bounds.items(), parameters, strict=True)
+        return cls(
+            kind.name, int(rotation), tuple(number(n, v, least=low, most=high) for (n, (low, high)), v in ranges)
+        )
+
+    def _apply(self, function: Callable[..., Floats], given: Floats, value: Floats, given_first: bool) -> Floats:
+        flips = (self.rotation in (90, 180), self.rotation in (180, 270))
+        flip_given, flip_value = flips if given_first else flips[::-1]
+        in_order = given_first == (self.rotation in (0, 180))
+        parameters = self.parameters if in_order else PAIR_FAMILIES[self.family].exchanged(self.parameters)
+        result = function(flipped(given) if flip_given else given, flipped(value) if flip_value else value, parameters)
+        return flipped(result) if flip_value else result
+
+    def conditional(self, given: Floats, target: Floats, given_first: bool) -> Floats:
+        return self._apply(PAIR_FAMILIES[self.family].conditional, given, target, given_first)
+
+    def inverted(self, given: Floats, conditional: Floats, given_first: bool) -> Floats:
+        return self._apply(PAIR_FAMILIES[self.family].inverted, given, conditional, given_first)

@@ -1,0 +1,34 @@
+"""Tawn: -ln C = (1 - psi1) x + (1 - psi2) y + ((psi1 x)^theta + (psi2 y)^theta)^(1 / theta).
+
+Gumbel is the case psi1 = psi2 = 1.
+"""
+
+import math
+
+from ghdask.dependence.logs import softplus
+from ghdask.dependence.pairs.family import PairFamily
+from ghdask.numerics import Floats, kernel
+
+
+@kernel
+def _tawn(x: Floats, y: Floats, psi1: float, psi2: float, theta: float) -> Floats:
+    out = y.copy()
+    for i in range(x.size if psi1 * psi2 > 0 else 0):
+        growth = softplus(theta * math.log(psi2 * y[i] / (psi1 * x[i])))
+        slope = (1 - 1 / theta) * growth
+        if psi1 < 1:
+            slope = -math.log1p(psi1 * math.expm1(-slope))
+        out[i] = (1 - psi2) * y[i] + psi1 * x[i] * math.expm1(growth / theta) + slope
+    return out
+
+
+def _gumbel(x: Floats, y: Floats, theta: float) -> Floats:
+    return _tawn(x, y, 1.0, 1.0, theta)
+
+
+def _exchange(parameters: tuple[float, ...]) -> tuple[float, ...]:
+    return parameters[1], parameters[0], parameters[2]
+
+
+GUMBEL = PairFamily("gumbel", {"theta": (1, 50)}, _gumbel)
+TAWN = PairFamily("tawn", {"psi1": (0, 1), "psi2": (0, 1), "theta": (1, 60)}, _tawn, exchanged=_exchange)

@@ -1,0 +1,82 @@
+"""Joe, with the generator -ln(1 - (1 - u)^theta), and the BB6, BB7 and BB8 families built on it.
+
+Generators underflow in the upper tail, so they are carried as logarithms.
+"""
+
+import math
+
+import numpy as np
+
+from ghdask.dependence.logs import flip, log_expm1, softplus
+from ghdask.dependence.pairs.family import PairFamily
+from ghdask.numerics import Floats, inlined, kernel
+
+
+@inlined
+def _log_flip(v: float) -> float:
+    return -v if v > 37 else math.log(flip(v))
+
+
+@inlined
+def _log_expm1_exp(v: float) -> float:
+    return v if v < -37 else log_expm1(math.exp(v))
+
+
+@inlined
+def _core(log_a: float, log_b: float, theta: float) -> float:
+    """-ln(psi'(a + b) / psi'(a)) for the inverse psi of Joe's generator."""
+    b = math.exp(log_b)
+    return b + (1 - 1 / theta) * softplus(_log_expm1_exp(log_b) - b - _log_expm1_exp(log_a))
+
+
+@kernel
+def _joe(x: Floats, y: Floats, theta: float) -> Floats:
+    out = np.empty(x.size)
+    for i in range(x.size):
+        given, target = theta * flip(x[i]), theta * flip(y[i])
+        out[i] = flip(target) + (1 - 1 / theta) * softplus(log_expm1(given) - target)
+    return out
+
+
+@kernel
+def _bb6(x: Floats, y: Floats, theta: float, delta: float) -> Floats:
+    out = np.empty(x.size)
+    for i in range(x.size):
+        log_a = _log_flip(theta * flip(x[i]))
+        growth = softplus(delta * (_log_flip(theta * flip(y[i])) - log_a))
+        out[i] = (1 - 1 / delta) * growth + _core(log_a, log_a + log_expm1(growth / delta), theta)
+    return out
+
+
+@kernel
+def _bb7(x: Floats, y: Floats, theta: float, delta: float) -> Floats:
+    # With theta at most 6, these generators stay above 1e-116.
+    out = np.empty(x.size)
+    for i in range(x.size):
+        a, b = flip(theta * flip(x[i])), flip(theta * flip(y[i]))
+        growth = softplus(log_expm1(delta * b) - delta * a)
+        out[i] = growth * (1 + 1 / delta) + (1 - 1 / theta) * math.log1p(-math.expm1(-growth / delta) / math.expm1(a))
+    return out
+
+
+@inlined
+def _scaled_flip(x: float, delta: float) -> float:
+    """-ln(1 - delta u)."""
+    return flip(x - math.log(delta))
+
+
+@kernel
+def _bb8(x: Floats, y: Floats, theta: float, delta: float) -> Floats:
+    out, at_one = np.empty(x.size), flip(theta * _scaled_flip(0.0, delta))
+    for i in range(x.size):
+        target = theta * _scaled_flip(y[i], delta)
+        gap = -math.expm1(-theta * math.log1p(-delta * math.expm1(-y[i]) / (1 - delta))) * math.exp(at_one - target)
+        b = -math.log1p(-gap) if gap < 0.5 else flip(target) - at_one
+        out[i] = b + (1 - 1 / theta) * math.log1p(-math.expm1(-b) * math.expm1(theta * _scaled_flip(x[i], delta)))
+    return out
+
+
+JOE = PairFamily("joe", {"theta": (1, 30)}, _joe)
+BB6 = PairFamily("bb6", {"theta": (1, 6), "delta": (1, 8)}, _bb6)
+BB7 = PairFamily("bb7", {"theta": (1, 6), "delta": (0.01, 25)}, _bb7)
+BB8 = PairFamily("bb8", {"theta": (1, 8), "delta": (1e-4, 1)}, _bb8)

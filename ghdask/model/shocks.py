@@ -1,0 +1,125 @@
+"""Common shocks: events that hit several cells at once, with copula-joined severities."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ghdask.dependence import Copula, as_copula
+from ghdask.distributions import Frequency, Law, as_frequency, as_law
+from ghdask.distributions.mixture import Mixture
+from ghdask.errors import InputError, about
+from ghdask.numerics import Floats
+from ghdask.sampling.kernels import add_events
+from ghdask.sampling.streams import BLOCK, block_tails, event_tails, stream_key
+from ghdask.sampling.tables import QuantileTable
+from ghdask.specs import Spec, call_with
+
+_EVENTS_AT_ONCE = 2**14
+
+
+@dataclass(frozen=True)
+class Shock:
+    """With several copulas every severity is a mixture, and each of its sources has its own copula."""
+
+    frequency: Frequency
+    severity: dict[str, Law]
+    copulas: list[Copula]
+    # Whether an event takes one source in all its cells, or each cell draws its own.
+    shared_source: bool = False
+
+    @classmethod
+    def declared(cls, frequency: Any, severity: Any, copula: Any = None, shared_source: Any = False) -> "Shock":
+        if not isinstance(severity, Mapping) or not severity or isinstance(severity.get("family"), str):
+            raise InputError("give a severity for each cell that is hit, as severity.CELL = { family = ... }")
+        laws = {}
+        for name, spec in severity.items():
+            with about(f"severity.{name}"):
+                laws[name] = as_law(spec)
+        with about("copula"):
+            specs = copula if isinstance(copula, list | tuple) and copula else [copula or {"family": "independent"}]
+            copulas = [as_copula(spec, list(laws)) for spec in specs]
+        if not isinstance(shared_source, bool) or (shared_source and len(copulas) == 1):
+            raise InputError("shared_source is true or false, and needs a list of copulas, one for each source")
+        with about("frequency"):
+            count = as_frequency(frequency)
+        shock = cls(count, laws, copulas, shared_source)
+        weights = {tuple(shock.sources(name)[0]) for name in laws}
+        if shared_source and len(weights) > 1:
+            raise InputError("with shared_source, every cell's mixture needs the same weights")
+        return shock
+
+    def sources(self, name: str) -> tuple[list[float], list[Law]]:
+        law = self.severity[name]
+        if len(self.copulas) == 1:
+            return [1.0], [law]
+        if not isinstance(law, Mixture) or len(law.components) != len(self.copulas):
+            raise InputError(
+                f"severity.{name} must be a mixture with one component for each of the {len(self.copulas)} copulas; "
+                "put any threshold on the components"
+            )
+        return law.weights, law.components
+
+    def spec(self) -> Spec:
+        return {
+            "frequency": self.frequency.spec(),
+            "severity": {name: law.spec() for name, law in self.severity.items()},
+            "copula": [copula.spec() for copula in self.copulas],
+            "shared_source": self.shared_source,
+        }
+
+
+def declared_shocks(specs: Mapping[str, Any]) -> dict[str, Shock]:
+    shocks = {}
+    for name, spec in specs.items():
+        with about(f"shocks.{name}"):
+            shocks[name] = call_with(Shock.declared, spec)
+    return shocks
+
+
+class ShockSampler:
+    def __init__(self, name: str, shock: Shock, periods: int, seed: int) -> None:
+        self._name, self._shock, self._seed = name, shock, seed
+        with about(f"shocks.{name}"):
+            self._counts = QuantileTable.of(shock.frequency.over(periods).law())
+            self._losses = [[QuantileTable.of(law) for law in shock.sources(cell)[1]] for cell in shock.severity]
+
+    def tables(self) -> list[Floats]:
+        own = [self._counts, *(table for tables in self._losses for table in tables)]
+        return [a for t in own for a in (t.pieces, t.segments)] + [a for c in self._shock.copulas for a in c.tables()]
+
+    def _uniforms(self, purpose: str, rows: int, block: int, part: int, count: int) -> Floats:
+        tails = np.empty((rows, count))
+        for i, row in enumerate(tails):
+            event_tails(stream_key(self._seed, f"shock {purpose} {i}", self._name), block, part, row)
+        return tails
+
+    def _events(self, block: int, part: int, count: int) -> Floats:
+        """loss[cell, event]."""
+        shock, size, by_source = self._shock, len(self._losses), []
+        for source, copula in enumerate(shock.copulas):
+            joined = copula.transform(self._uniforms(f"loss {source}", size + copula.extra_inputs, block, part, count))
+            for tables, row in zip(self._losses, joined, strict=True):
+                tables[source](row, out=row)
+            by_source.append(joined)
+        if len(by_source) > 1:
+            picks = self._uniforms("source", size, block, part, count) % 1
+            for j, cell in enumerate(shock.severity):
+                chosen = np.searchsorted(np.cumsum(shock.sources(cell)[0])[:-1], picks[0 if shock.shared_source else j])
+                by_source[0][j] = np.array([losses[j] for losses in by_source])[chosen, np.arange(count)]
+        return by_source[0]
+
+    def draw(self, first_block: int, draws: int) -> dict[str, Floats]:
+        """What the shock adds to each cell that it hits."""
+        counts = self._counts(
+            block_tails(stream_key(self._seed, "shock count", self._name), first_block, np.empty(draws))
+        )
+        out = np.zeros((len(self._losses), draws))
+        for start in range(0, draws, BLOCK):
+            ends = np.cumsum(counts[start : start + BLOCK].astype(np.int64))
+            for part, first in enumerate(range(0, ends[-1], _EVENTS_AT_ONCE)):
+                losses = self._events(first_block + start // BLOCK, part, min(_EVENTS_AT_ONCE, ends[-1] - first))
+                for values, row in zip(losses, out, strict=True):
+                    add_events(values, first, ends, row[start : start + BLOCK])
+        return dict(zip(self._shock.severity, out, strict=True))

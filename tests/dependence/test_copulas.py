@@ -1,0 +1,117 @@
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import ghdask
+from ghdask.dependence import COPULAS, as_copula
+from ghdask.dependence.goodness import TESTS
+from ghdask.dependence.observations import check_periods, ranks
+from ghdask.sampling.tail_tables import tail_table, to_signed_tails
+
+R = [[1, 0.5, -0.2], [0.5, 1, 0.3], [-0.2, 0.3, 1]]
+CASES = {
+    "independent": ({}, np.prod),
+    "comonotone": ({}, np.min),
+    "gaussian": ({"correlation": R}, lambda u: stats.multivariate_normal(cov=R, seed=1).cdf(special.ndtri(u))),
+    "t": (
+        {"correlation": R, "df": 3},
+        lambda u: stats.multivariate_t(shape=R, df=3).cdf(stats.t.ppf(u, 3), random_state=1, maxpts=200_000),
+    ),
+    "clayton": ({"theta": 5}, lambda u: (np.sum(u**-5.0) - 2) ** -0.2),
+    "gumbel": ({"theta": 1.7}, lambda u: np.exp(-(np.sum((-np.log(u)) ** 1.7) ** (1 / 1.7)))),
+    "frank": ({"theta": 6}, lambda u: -np.log1p(np.prod(np.expm1(-6 * u)) / np.expm1(-6) ** 2) / 6),
+}
+
+
+def sample(family, n, seed=1, size=3, **keys):
+    return as_copula({"family": family, **keys}, list("abc"[:size])).sample(n, np.random.default_rng(seed))
+
+
+def test_every_family_has_a_case():
+    assert set(CASES) | {"vine"} == set(COPULAS)
+
+
+@pytest.mark.parametrize("family", CASES)
+def test_draws_follow_the_copulas_cdf(family):
+    keys, cdf = CASES[family]
+    u = sample(family, 400_000, **keys)
+    assert min(stats.kstest(column, "uniform").pvalue for column in u.T) > 1e-3
+    for point in np.array([[0.5, 0.5, 0.5], [0.05, 0.1, 0.9], [0.99, 0.99, 0.99], [0.8, 0.3, 0.6]]):
+        p = cdf(point)
+        assert np.all(u <= point, axis=1).mean() == pytest.approx(p, abs=4 * np.sqrt(p * (1 - p) / len(u)))
+
+
+@pytest.mark.parametrize("family", CASES)
+def test_no_draw_rounds_to_one(family):
+    copula = as_copula({"family": family, **CASES[family][0]}, list("abc"))
+    tails = np.full((3 + copula.extra_inputs, 2), 0.3)
+    tails[:3] = [1e-18, 1e-17]
+    out = copula.transform(tails)
+    assert 0 < out[0, 0] < out[0, 1] and np.all(out != 0)
+
+
+@pytest.mark.parametrize("law", [stats.norm, stats.t(1), stats.t(6), stats.t(200)])
+def test_tail_tables(law):
+    p = np.geomspace(1e-15, 0.5, 3001)
+    x = np.append(law.isf(p), law.ppf(p))
+    expected = np.copysign(law.sf(np.abs(x)), x)
+    to_signed_tails(tail_table(law.sf), x)
+    np.testing.assert_allclose(x, expected, rtol=2e-7)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "t", "clayton", "gumbel", "frank"])
+def test_a_fit_recovers_the_parameters(family):
+    truth = as_copula({"family": family, **CASES[family][0]}, list("abc"))
+    fitted = COPULAS[family].fitted(list("abc"), ranks(truth.sample(5000, np.random.default_rng(2))))
+    assert list(fitted.parameters().values()) == pytest.approx(list(truth.parameters().values()), rel=0.12, abs=0.04)
+
+
+def test_frank_may_be_negative_for_two_cells_and_a_singular_matrix_is_allowed():
+    assert stats.kendalltau(*sample("frank", 20_000, size=2, theta=-5).T).statistic == pytest.approx(-0.4567, abs=0.015)
+    u = sample("gaussian", 100, correlation=1)
+    np.testing.assert_allclose(u[:, 0], u[:, 2])
+
+
+@pytest.mark.parametrize(
+    "correlation, message",
+    [
+        ([[1, 0.5, 0], [0.4, 1, 0], [0, 0, 1]], "not symmetric: a with b"),
+        (-0.6, "not positive semi-definite"),
+        ([[1, 0.9, -0.9], [0.9, 1, 0.9], [-0.9, 0.9, 1]], "least eigenvalue is -0.8"),
+        ([[1, 0], [0, 1]], "3 rows of 3"),
+        ([[0.5, 0, 0], [0, 1, 0], [0, 0, 1]], "diagonal"),
+    ],
+)
+def test_bad_matrices_are_refused(correlation, message):
+    with pytest.raises(ghdask.InputError, match=message):
+        as_copula({"family": "gaussian", "correlation": correlation}, list("abc"))
+
+
+def test_periods_that_cannot_show_dependence_are_refused():
+    values = np.random.default_rng(0).random((30, 3))
+    with pytest.raises(ghdask.InputError, match="9 whole periods are too few"):
+        check_periods(values[:9], "abc")
+    values[:12, 1] = 0
+    assert "b is 0 in 12 of 30" in check_periods(values, "abc")[0]
+    np.testing.assert_allclose(ranks(values), stats.rankdata(values, axis=0) / 31)
+    values[:, 1] = 0
+    with pytest.raises(ghdask.InputError, match="'b' is 0 in every period"):
+        check_periods(values, "abc")
+
+
+@pytest.mark.parametrize(
+    "family, options, wrong",
+    [
+        ("gaussian", {}, ("clayton", {"theta": 3})),
+        ("vine", {"families": ["gaussian"]}, ("t", {"correlation": 0.6, "df": 2})),
+    ],
+)
+def test_the_tests_of_fit_hold_their_level_and_reject_a_wrong_copula(family, options, wrong):
+    def p_value(u):
+        test, random = TESTS[family](COPULAS[family], list("abc"), ranks(u), options), np.random.default_rng(0)
+        observed = test.observed(random)
+        return (1 + sum(test.simulated(random) >= observed for _ in range(19))) / 20
+
+    right = [p_value(sample("gaussian", 150, seed, correlation=0.6)) for seed in range(25)]
+    assert np.mean(right) == pytest.approx(0.525, abs=3 * 0.29 / 5)
+    assert p_value(sample(wrong[0], 400, **wrong[1])) == 0.05
