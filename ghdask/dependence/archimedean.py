@@ -14,6 +14,7 @@ from ghdask.dependence.pairs.frank import FRANK
 from ghdask.distributions.quadrature import panel_integrals
 from ghdask.errors import InputError
 from ghdask.numerics import Floats, kernel
+from ghdask.sampling.elementary import exp, expm1, log, log1p
 from ghdask.specs import number
 
 
@@ -68,13 +69,11 @@ def _clayton(tails: Floats, theta: float) -> None:
     for i in range(level.size):
         level[i] = theta * log_of_tail(tails[0, i])
     for k in range(1, len(tails)):
+        row = tails[k]
         for i in range(level.size):
-            rise = log_of_tail(tails[k, i]) / (1 / theta + k)
-            if level[i] + rise < 600:
-                x = math.log1p(math.exp(level[i]) * math.expm1(rise))
-            else:
-                x = softplus(level[i] + log_expm1(rise))
-            tails[k, i] = tail_of_log(x / theta)
+            rise = log_of_tail(row[i]) / (1 / theta + k)
+            x = softplus(level[i] + log_expm1(rise))
+            row[i] = tail_of_log(x / theta)
             level[i] += rise
 
 
@@ -97,13 +96,15 @@ class Clayton(Archimedean):
 @kernel
 def _gumbel(tails: Floats, alpha: float) -> None:
     """Marshall and Olkin's frailty, with Kanter's positive stable variable from the last two rows."""
-    for i in range(tails.shape[1]):
+    frailty = np.empty(tails.shape[1])
+    for i in range(frailty.size):
         tail = tails[-2, i]
         angle = math.pi * (1 - tail if tail > 0 else -tail)
-        rest = (math.sin((1 - alpha) * angle) / log_of_tail(tails[-1, i])) ** (1 - alpha)
-        frailty = math.sin(alpha * angle) ** alpha * rest / math.sin(math.pi * abs(tail))
-        for k in range(len(tails) - 2):
-            tails[k, i] = tail_of_log(log_of_tail(tails[k, i]) ** alpha / frailty)
+        rest = (1 - alpha) * log(math.sin((1 - alpha) * angle) / log_of_tail(tails[-1, i]))
+        frailty[i] = alpha * log(math.sin(alpha * angle)) + rest - log(math.sin(math.pi * abs(tail)))
+    for row in tails[:-2]:
+        for i in range(frailty.size):
+            row[i] = tail_of_log(exp(alpha * log(log_of_tail(row[i])) - frailty[i]))
 
 
 class Gumbel(Archimedean):
@@ -127,12 +128,14 @@ class Gumbel(Archimedean):
 @kernel
 def _frank(tails: Floats, theta: float) -> None:
     """Marshall and Olkin's frailty, with Kemp's logarithmic variable from the last two rows."""
-    for i in range(tails.shape[1]):
-        frailty = 1 + np.floor(log_of_tail(tails[-1, i]) / flip(theta * math.exp(-log_of_tail(tails[-2, i]))))
-        for k in range(len(tails) - 2):
-            t = log_of_tail(tails[k, i]) / frailty
-            above = math.log1p(-math.expm1(theta) * math.expm1(-t)) / theta
-            tails[k, i] = above if above < 0.5 else -flip(t + flip(theta)) / theta
+    frailty, rise, offset = np.empty(tails.shape[1]), expm1(theta), flip(theta)
+    for i in range(frailty.size):
+        frailty[i] = 1 + np.floor(log_of_tail(tails[-1, i]) / flip(theta * exp(-log_of_tail(tails[-2, i]))))
+    for row in tails[:-2]:
+        for i in range(frailty.size):
+            t = log_of_tail(row[i]) / frailty[i]
+            above, below = log1p(-rise * expm1(-t)) / theta, flip(t + offset) / theta
+            row[i] = above if above < 0.5 else -below
 
 
 class Frank(Archimedean):

@@ -1,40 +1,56 @@
 """Uniforms as x = -ln u, which keeps relative precision near both 0 and 1, and safe logarithms."""
 
-import math
-
 import numpy as np
 
 from ghdask.numerics import Floats, inlined, kernel
+from ghdask.sampling.elementary import LN2, exp, exp_parts, expm1, log, log1p
 
-LN2 = math.log(2)
 # u stays within 2^-64 of either end, as it does in the random streams.
 LEAST, MOST = 2.0**-64, 64 * LN2
 
 
 @inlined
+def both_sides(x: float) -> tuple[float, float]:
+    """u and 1 - u, given -ln u."""
+    scale, rest = exp_parts(-x)
+    return scale * (1 + rest), (1 - scale) - scale * rest
+
+
+@inlined
+def log_of(u: float, rest: float) -> float:
+    """-ln u, given u and 1 - u, of which the smaller is precise."""
+    rounded = 1 - rest if rest <= 0.5 else u
+    return ((rest - (1 - rounded)) / rounded if rest <= 0.5 else 0.0) - log(rounded)
+
+
+@inlined
 def flip(x: float) -> float:
     """-ln(1 - u), given -ln u."""
-    return -math.log(-math.expm1(-x)) if x < LN2 else -math.log1p(-math.exp(-x))
+    u, rest = both_sides(x)
+    return log_of(rest, u)
 
 
 @inlined
 def softplus(v: float) -> float:
-    return v if v > 37 else math.log1p(math.exp(v))
+    small = log1p(exp(v))
+    return v if v > 37 else small
 
 
 @inlined
 def log_expm1(v: float) -> float:
-    return v if v > 37 else math.log(math.expm1(v))
+    small = log(expm1(v))
+    return v if v > 37 else small
 
 
 @inlined
 def log_of_tail(tail: float) -> float:
-    return -math.log1p(-tail) if tail > 0 else -math.log(-tail)
+    return log_of(-tail, tail if tail > 0 else 1.0)
 
 
 @inlined
 def tail_of_log(x: float) -> float:
-    return -math.expm1(-max(x, LEAST)) if x < LN2 else -math.exp(-x)
+    u, rest = both_sides(LEAST if x < LEAST else x)
+    return rest if x < LN2 else -u
 
 
 @kernel

@@ -154,6 +154,8 @@ def measure_in_memory(
 ) -> tuple[Portfolio, Floats]:
     """The portfolio and its sums, for draws loss[cell, draw] that fit in memory."""
     ranks = wanted_ranks(total.size, levels)
-    var = np.array([np.concatenate([[-np.inf], np.sort(x), [np.inf]])[ranks] for x in (total, *loss)])
+    skipped = max(int(ranks.min()) - 1, 0)
+    uppers = (np.sort(np.partition(x, skipped)[skipped:]) for x in (total, *loss))
+    var = np.array([np.concatenate([[-np.inf], upper, [np.inf]])[ranks - skipped] for upper in uppers])
     portfolio = Portfolio(margins, levels, total.size, var, comonotone)
     return portfolio, portfolio.summer()(total, loss.__getitem__).sum(axis=0)

@@ -1,23 +1,35 @@
 """Gaussian and t pairs: the target's score is a linear function of the given score and a fresh one."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
-from scipy.special import ndtr, ndtri, stdtr, stdtrit
+from scipy.special import ndtr, ndtri, stdtr
 
 from ghdask.dependence.logs import to_logs, to_tails
 from ghdask.dependence.pairs.family import PairFamily
+from ghdask.distributions import as_law
 from ghdask.numerics import Floats
+from ghdask.sampling.tables import QuantileTable
+from ghdask.sampling.tail_tables import tail_table, to_signed_tails
+
+
+@lru_cache(maxsize=256)
+def _t_tables(df: float) -> tuple[QuantileTable, Floats]:
+    """SciPy's t functions take over a microsecond a draw, twenty times as long as these."""
+    return QuantileTable.of(as_law({"family": "scipy", "name": "t", "df": df})), tail_table(lambda x: stdtr(df, -x))
 
 
 def _score(x: Floats, df: float | None) -> Floats:
     tails = to_tails(x)
-    return np.copysign(stdtrit(df, np.abs(tails)) if df else ndtri(np.abs(tails)), tails)
+    return _t_tables(df)[0](tails) if df else np.copysign(ndtri(np.abs(tails)), tails)
 
 
 def _log(score: Floats, df: float | None) -> Floats:
-    tails = stdtr(df, -np.abs(score)) if df else ndtr(-np.abs(score))
-    return to_logs(np.copysign(np.maximum(tails, 1e-300), score))
+    if not df:
+        return to_logs(np.copysign(np.maximum(ndtr(-np.abs(score)), 1e-300), score))
+    to_signed_tails(_t_tables(df)[1], score)
+    return to_logs(score)
 
 
 def _spread(given: Floats, rho: float, df: float | None) -> Floats | float:

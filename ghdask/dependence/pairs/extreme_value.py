@@ -3,22 +3,21 @@
 Gumbel is the case psi1 = psi2 = 1.
 """
 
-import math
-
 from ghdask.dependence.logs import softplus
 from ghdask.dependence.pairs.family import PairFamily
 from ghdask.numerics import Floats, kernel
+from ghdask.sampling.elementary import expm1, log, log1p
 
 
 @kernel
 def _tawn(x: Floats, y: Floats, psi1: float, psi2: float, theta: float) -> Floats:
     out = y.copy()
     for i in range(x.size if psi1 * psi2 > 0 else 0):
-        growth = softplus(theta * math.log(psi2 * y[i] / (psi1 * x[i])))
+        growth = softplus(theta * log(psi2 * y[i] / (psi1 * x[i])))
         slope = (1 - 1 / theta) * growth
         if psi1 < 1:
-            slope = -math.log1p(psi1 * math.expm1(-slope))
-        out[i] = (1 - psi2) * y[i] + psi1 * x[i] * math.expm1(growth / theta) + slope
+            slope = -log1p(psi1 * expm1(-slope))
+        out[i] = (1 - psi2) * y[i] + psi1 * x[i] * expm1(growth / theta) + slope
     return out
 
 

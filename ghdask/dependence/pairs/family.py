@@ -7,44 +7,50 @@ from dataclasses import dataclass
 import numpy as np
 
 from ghdask.dependence.logs import LEAST, MOST
-from ghdask.numerics import Floats, kernel
+from ghdask.numerics import Floats, Ints, kernel
+from ghdask.sampling.elementary import exp, log
 
 # (given, target, *parameters) to the conditional; an inverse takes the conditional and gives the target.
 HFunction = Callable[..., Floats]
 
 
-@kernel
-def _secant_step(
-    state: Floats, count: int, values: Floats, given: Floats, trial: Floats, out: Floats, round: int
-) -> int:
-    """Take in h at the trial points, and pack the unsolved problems' next trials to the front.
+_LOWEST, _HIGHEST = math.log(LEAST), math.log(MOST)
 
-    A row of `state` is (place in `out`, goal, s, last s, last miss, low, high), with s = ln(target).
-    ln h is nearly linear in s, so secants converge in a few steps; bisection backs them up.
+
+@kernel
+def _secant_step(state: Floats, places: Ints, count: int, values: Floats, out: Floats, attempt: int) -> int:
+    """Take in h at the trial targets, and pack the unsolved problems, with their next trials, to the front.
+
+    With s = ln(target), ln h is nearly linear in s, so secants converge in a few steps; bisection backs them up.
     """
+    given, goal, trial, s = state[0], state[1], state[2], state[3]
+    last, last_miss, low, high = state[4], state[5], state[6], state[7]
+    for i in range(count):
+        values[i] = log(values[i] / goal[i])
     left = 0
     for i in range(count):
-        place, goal, s = state[i, 0], state[i, 1], state[i, 2]
-        miss = math.log(values[i] / goal)
-        low, high = (state[i, 5], s) if miss > 0 else (s, state[i, 6])
-        if not abs(miss) > 1e-11 or high - low < 1e-13:
-            out[int(place)] = trial[i] if miss == miss else math.nan
-            continue
-        step = miss / 1.3 if round == 0 else miss * (s - state[i, 3]) / (miss - state[i, 4])
-        ahead = s - step if low < s - step < high and (round < 10 or round % 2) else (low + high) / 2
-        state[left, 0], state[left, 1], state[left, 2], state[left, 3] = place, goal, ahead, s
-        state[left, 4], state[left, 5], state[left, 6] = miss, low, high
-        given[left], trial[left] = given[i], math.exp(ahead)
-        left += 1
+        miss, here = values[i], s[i]
+        floor, ceiling = (low[i] if miss > 0 else here), (here if miss > 0 else high[i])
+        ahead = here - (miss / 1.3 if attempt == 0 else miss * (here - last[i]) / (miss - last_miss[i]))
+        trusted = (floor < ahead) & (ahead < ceiling) & ((attempt < 10) | (attempt % 2 == 1))
+        out[places[i]] = trial[i] if miss == miss else math.nan
+        places[left], given[left], goal[left] = places[i], given[i], goal[i]
+        s[left] = ahead if trusted else (floor + ceiling) / 2
+        last[left], last_miss[left], low[left], high[left] = here, miss, floor, ceiling
+        left += (abs(miss) > 1e-11) & (ceiling - floor > 1e-13)
+    for i in range(left):
+        trial[i] = exp(s[i])
     return left
 
 
 @kernel
-def _first_state(goal: Floats) -> Floats:
-    state = np.zeros((goal.size, 7))
+def _first_state(given: Floats, goal: Floats) -> Floats:
+    state = np.empty((8, goal.size))
     for i in range(goal.size):
-        state[i, 0], state[i, 1], state[i, 2] = i, goal[i], math.log(goal[i])
-        state[i, 5], state[i, 6] = math.log(LEAST), math.log(MOST)
+        state[0, i], state[1, i], state[2, i], state[6, i], state[7, i] = given[i], goal[i], goal[i], _LOWEST, _HIGHEST
+    s = state[3]
+    for i in range(goal.size):
+        s[i] = log(goal[i])
     return state
 
 
@@ -65,12 +71,11 @@ class PairFamily:
     def inverted(self, given: Floats, conditional: Floats, parameters: tuple[float, ...]) -> Floats:
         if self.inverse:
             return self.inverse(given, conditional, *parameters).clip(LEAST, MOST)
-        state, given, trial = _first_state(conditional), given.copy(), conditional.copy()
-        out, count = np.full(given.size, np.nan), given.size
-        for round in range(130):
-            count = _secant_step(
-                state, count, self.h(given[:count], trial[:count], *parameters), given, trial, out, round
-            )
-            if not count:
+        state, places = _first_state(given, conditional), np.arange(given.size)
+        out, count = np.empty(given.size), given.size
+        # At least every second step bisects, and 49 bisections close the widest bracket.
+        for attempt in range(120):
+            values = self.h(state[0, :count], state[2, :count], *parameters)
+            if not (count := _secant_step(state, places, count, values, out, attempt)):
                 break
         return out

@@ -1,37 +1,35 @@
 """Frank: (1 - h) / h = exp(theta (u - v)) expm1(-theta (1 - v)) / expm1(-theta v)."""
 
-import math
-
 import numpy as np
 
+from ghdask.dependence.logs import log_of, log_of_tail
 from ghdask.dependence.pairs.family import PairFamily
 from ghdask.numerics import Floats, kernel
+from ghdask.sampling.elementary import exp, expm1, log1p
 
 
 @kernel
 def _h(x: Floats, y: Floats, theta: float) -> Floats:
     out, theta = np.empty(x.size), theta if theta else 1e-100
     for i in range(x.size):
-        v = math.exp(-y[i])
-        odds = math.expm1(theta * math.expm1(-y[i])) / math.expm1(-theta * v)
-        out[i] = math.log1p(math.exp(theta * (math.exp(-x[i]) - v)) * odds)
+        v = exp(-y[i])
+        odds = expm1(theta * expm1(-y[i])) / expm1(-theta * v)
+        out[i] = log1p(exp(theta * (exp(-x[i]) - v)) * odds)
     return out
 
 
 @kernel
 def _inverse(x: Floats, w: Floats, theta: float) -> Floats:
     out, theta = np.empty(x.size), theta if theta else 1e-100
-    rise, fall = math.expm1(theta), math.expm1(-theta)
+    rise, fall, middle, up, down = expm1(theta), expm1(-theta), abs(expm1(theta / 2)), exp(theta), exp(-theta)
     for i in range(x.size):
-        odds = math.expm1(w[i]) * math.exp(-theta * math.exp(-x[i]))
-        # Solve for whichever of v and 1 - v is the smaller.
-        upper = abs(rise * odds / (1 + odds)) < abs(math.expm1(theta / 2))
-        change = rise * odds / (1 + odds) if upper else fall / (1 + odds)
-        whole = (
-            (1 + math.exp(theta) * odds if upper else math.exp(-theta) + odds) / (1 + odds) if change < -0.5 else 1.0
-        )
-        tail = abs((math.log(whole) if change < -0.5 else math.log1p(change)) / theta)
-        out[i] = -math.log1p(-tail) if upper else -math.log(tail)
+        odds = expm1(w[i]) * exp(-theta * exp(-x[i]))
+        # Solve for whichever of v and 1 - v is the smaller: exp(theta (1 - v)) or exp(-theta v).
+        upper = abs(rise * odds / (1 + odds)) < middle
+        change = (rise * odds if upper else fall) / (1 + odds)
+        whole = (1 + up * odds if upper else down + odds) / (1 + odds)
+        tail = abs(log_of(whole, -change) / theta)
+        out[i] = log_of_tail(tail if upper else -tail)
     return out
 
 

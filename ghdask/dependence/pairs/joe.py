@@ -3,29 +3,28 @@
 Generators underflow in the upper tail, so they are carried as logarithms.
 """
 
-import math
-
 import numpy as np
 
 from ghdask.dependence.logs import flip, log_expm1, softplus
 from ghdask.dependence.pairs.family import PairFamily
 from ghdask.numerics import Floats, inlined, kernel
+from ghdask.sampling.elementary import exp, expm1, log, log1p
 
 
 @inlined
 def _log_flip(v: float) -> float:
-    return -v if v > 37 else math.log(flip(v))
+    return -v if v > 37 else log(flip(v))
 
 
 @inlined
 def _log_expm1_exp(v: float) -> float:
-    return v if v < -37 else log_expm1(math.exp(v))
+    return v if v < -37 else log_expm1(exp(v))
 
 
 @inlined
 def _core(log_a: float, log_b: float, theta: float) -> float:
     """-ln(psi'(a + b) / psi'(a)) for the inverse psi of Joe's generator."""
-    b = math.exp(log_b)
+    b = exp(log_b)
     return b + (1 - 1 / theta) * softplus(_log_expm1_exp(log_b) - b - _log_expm1_exp(log_a))
 
 
@@ -55,14 +54,14 @@ def _bb7(x: Floats, y: Floats, theta: float, delta: float) -> Floats:
     for i in range(x.size):
         a, b = flip(theta * flip(x[i])), flip(theta * flip(y[i]))
         growth = softplus(log_expm1(delta * b) - delta * a)
-        out[i] = growth * (1 + 1 / delta) + (1 - 1 / theta) * math.log1p(-math.expm1(-growth / delta) / math.expm1(a))
+        out[i] = growth * (1 + 1 / delta) + (1 - 1 / theta) * log1p(-expm1(-growth / delta) / expm1(a))
     return out
 
 
 @inlined
 def _scaled_flip(x: float, delta: float) -> float:
     """-ln(1 - delta u)."""
-    return flip(x - math.log(delta))
+    return flip(x - log(delta))
 
 
 @kernel
@@ -70,9 +69,9 @@ def _bb8(x: Floats, y: Floats, theta: float, delta: float) -> Floats:
     out, at_one = np.empty(x.size), flip(theta * _scaled_flip(0.0, delta))
     for i in range(x.size):
         target = theta * _scaled_flip(y[i], delta)
-        gap = -math.expm1(-theta * math.log1p(-delta * math.expm1(-y[i]) / (1 - delta))) * math.exp(at_one - target)
-        b = -math.log1p(-gap) if gap < 0.5 else flip(target) - at_one
-        out[i] = b + (1 - 1 / theta) * math.log1p(-math.expm1(-b) * math.expm1(theta * _scaled_flip(x[i], delta)))
+        gap = -expm1(-theta * log1p(-delta * expm1(-y[i]) / (1 - delta))) * exp(at_one - target)
+        b = -log1p(-gap) if gap < 0.5 else flip(target) - at_one
+        out[i] = b + (1 - 1 / theta) * log1p(-expm1(-b) * expm1(theta * _scaled_flip(x[i], delta)))
     return out
 
 
