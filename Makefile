@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test services lint benchmark
 
 demo: $(VENV)/.has-core
 	$(BIN)/ghdask run jobs/bank.toml --out out/bank
 
 test: $(VENV)/.has-test
 	$(BIN)/pytest -n auto -q
+
+services: $(VENV)/.has-ci
+	$(BIN)/pytest -m services -q
 
 lint: $(VENV)/.has-ci
 	$(BIN)/ruff check .

@@ -5,6 +5,7 @@ import tempfile
 
 from benchmarks import copulas, coverage
 from benchmarks.harness import compare, side, verdict, whole_command
+from benchmarks.limits import billion, many_tasks, second_worker
 
 
 def losses():
@@ -74,7 +75,10 @@ def intervals():
             yield verdict(f"200 seeds, {cells} cells", text, min(found["VaR covered"], found["ES covered"]) >= 0.9)
 
 
-BENCHMARKS = {function.__name__: function for function in (losses, mle, totals, gaussian, vine, paper, intervals)}
+BENCHMARKS = {
+    function.__name__: function
+    for function in (losses, mle, totals, gaussian, vine, paper, intervals, billion, second_worker, many_tasks)
+}
 
 if __name__ == "__main__":
     names = sys.argv[1:] or list(BENCHMARKS)

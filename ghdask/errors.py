@@ -28,3 +28,14 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     hint = f"did you mean {close[0]!r}? " if close else ""
     listed = ", ".join(choices[:30]) + (", ..." if len(choices) > 30 else "")
     return InputError(f"unknown {kind} {name!r}; {hint}Choose from: {listed or 'none'}")
+
+
+@contextmanager
+def needs_extra(extra: str, purpose: str) -> Iterator[None]:
+    """Turn a missing optional package into the command that installs it."""
+    try:
+        yield
+    except ImportError:
+        raise InputError(
+            f"{purpose} needs the {extra} extra; in the source folder run: pip install '.[{extra}]'"
+        ) from None

@@ -7,13 +7,13 @@ from typing import Annotated
 
 import typer
 
-from ghdask.cli import fitting, jobs
+from ghdask.cli import fitting, jobs, stored
 from ghdask.cli.shared import tell
 from ghdask.errors import InputError, RunError
 from ghdask.version import __version__
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for _command in (jobs.run, jobs.check, fitting.fit):
+for _command in (jobs.run, jobs.check, fitting.fit, stored.status, stored.verify, stored.report, jobs.scale):
     app.command()(_command)
 
 

@@ -63,4 +63,4 @@ def fit(
         (ends[0], ends[1]) if ends else None,
     )  # fmt: skip
     with tempfile.TemporaryDirectory() as scratch:
-        carry_out(FitFile(request), out or scratch, Resources(workers=workers, scheduler=scheduler, cluster=cluster))
+        carry_out(FitFile(request), out or scratch, Resources.from_options(workers, scheduler, cluster))

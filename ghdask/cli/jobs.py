@@ -1,6 +1,10 @@
 """The commands that take a job file."""
 
-from ghdask.cli.shared import Cluster, JobFile, Out, Scheduler, Settings, Wait, Workers, carry_out, tell
+from typing import Annotated
+
+import typer
+
+from ghdask.cli.shared import Cluster, JobFile, Out, Scheduler, Settings, Wait, Workers, carry_out, numbers, tell
 from ghdask.report.text import figure
 
 # Writing, reading back and checking a stored byte, on a local disk.
@@ -12,20 +16,23 @@ def run(
     settings: Settings = None, wait: Wait = 600,
 ) -> None:  # fmt: skip
     """Run a job to its tables. The same command resumes or extends it."""
-    from ghdask.api import prepare
     from ghdask.engine.clusters import Resources
     from ghdask.job.job_file import load_job
+    from ghdask.workflows.runner import prepare
 
-    resources = Resources(workers=workers, scheduler=scheduler, cluster=cluster, wait=wait)
+    resources = Resources.from_options(workers, scheduler, cluster, wait)
     finished = carry_out(prepare(load_job(job, settings or ())), out, resources)
+    for name, tally in finished.manifest["timings"].items():
+        if isinstance(tally, dict) and tally["blocks_kept"]:
+            tell(f"resumed {name}.zarr: kept {tally['blocks_kept']:,} blocks and did {tally['blocks_done']:,}")
     tell(f"wrote {finished.path}")
 
 
 def check(job: JobFile, settings: Settings = None) -> None:
     """Validate a job, and estimate its time and disk, without running it."""
-    from ghdask.api import prepare
     from ghdask.engine.pool import ThreadPool
     from ghdask.job.job_file import load_job
+    from ghdask.workflows.runner import prepare
 
     workflow = prepare(load_job(job, settings or ()))
     layouts = [layout for layout, _ in workflow.batches if layout.size]
@@ -37,4 +44,28 @@ def check(job: JobFile, settings: Settings = None) -> None:
     print(f"Time: about {figure(seconds / cores, 2)} s on the {cores} cores here, plus a few seconds to start")
     print(f"Disk: {figure(size / 1e6, 2)} MB")
     for note in workflow.early_notes():
+        tell(f"warning: {note}")
+
+
+def scale(
+    job: JobFile,
+    workers: Annotated[str, typer.Option(metavar="LIST", help="The worker counts to try, such as 1,2,4.")],
+    out: Out,
+    cluster: Cluster = None,
+    settings: Settings = None,
+    wait: Wait = 600,
+) -> None:
+    """Measure strong and weak scaling of a job's simulation, and where the time goes."""
+    from ghdask.engine.clusters import Resources
+    from ghdask.job.job_file import load_job
+    from ghdask.report.progress import show_progress
+    from ghdask.report.scaling import scaling_plot
+    from ghdask.report.terminal import table
+    from ghdask.workflows.results import rows_of
+    from ghdask.workflows.scaling import measure_scaling
+
+    resources, counts = Resources.from_options(None, None, cluster, wait), numbers("--workers", workers)
+    finished = measure_scaling(load_job(job, settings or ()), counts, out, resources, show_progress, scaling_plot)
+    print(table(rows_of(finished, "scaling")))
+    for note in finished.notes:
         tell(f"warning: {note}")

@@ -42,16 +42,18 @@ def levels_of(text: str) -> list[float]:
         return checked_levels(levels)
 
 
-def show(run: "Run") -> None:
+def show(run: "Run") -> dict[str, bytes]:
+    """Print a run's tables, so that they need not wait for the page, and then draw that."""
     from ghdask.report.terminal import summary
 
     print(summary(run), flush=True)
     for note in run.notes:
         tell(f"warning: {note}")
+    return {}
 
 
 def carry_out(workflow: "Workflow", out: str, resources: "Resources") -> "Run":
-    from ghdask.api import execute
     from ghdask.report.progress import show_progress
+    from ghdask.workflows.runner import execute
 
-    return execute(workflow, out, resources.or_processes(workflow.needs_processes()), show_progress, show)
+    return execute(workflow, out, resources, show, show_progress, processes=True)

@@ -97,9 +97,20 @@ class ClientPool(Pool):
             )
         return workers
 
-    def attach(self, folder: Folder) -> None:
-        token = secrets.token_hex(8)
-        folder.write_json(_PROBE, token)
+    def wait_for(self, workers: int) -> None:
+        began = time.monotonic()
+        while (present := len(self._watch())) < workers:
+            if time.monotonic() - began > self.patience:
+                raise RunError(
+                    f"only {present} of {workers} workers came in {self.patience:g} s; allow longer with --wait"
+                )
+            time.sleep(0.1)
+
+    def attach(self, folder: Folder, writable: bool = True) -> None:
+        # A fresh token tells the folder itself from a stale copy at the same path.
+        if writable:
+            folder.write_json(_PROBE, secrets.token_hex(8))
+        token = folder.read_json(_PROBE)
         self._check = _fitness_check(__version__, folder.location, token)
         if self._watch():
             answers = self.client.run(self._check, on_error="ignore")

@@ -1,12 +1,12 @@
 """Start or reach the workers that a run was asked to use."""
 
-import logging
-import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
+from ghdask.engine.cluster_file import ClusterFile, local_cluster
 from ghdask.engine.pool import Pool, Progress, ThreadPool, no_progress
 from ghdask.errors import InputError, RunError
 from ghdask.specs import number, whole
@@ -19,7 +19,7 @@ class Resources:
     client: Any = None
     workers: int | None = None
     scheduler: str | None = None
-    cluster: str | os.PathLike[str] | None = None
+    cluster: ClusterFile | None = None
     # Seconds without any worker before the run fails.
     wait: float = 600.0
 
@@ -34,18 +34,15 @@ class Resources:
     def chosen(self) -> list[str]:
         return [name for name in ("client", "workers", "scheduler", "cluster") if getattr(self, name) is not None]
 
-    def or_processes(self, wanted: bool) -> "Resources":
-        """Worker processes in place of the default threads, for work that holds the GIL."""
-        cores = ThreadPool().threads
-        return replace(self, workers=cores) if wanted and not self.chosen and cores > 1 else self
+    @classmethod
+    def from_options(
+        cls, workers: int | None, scheduler: str | None, cluster: Path | None, wait: float = 600.0
+    ) -> "Resources":
+        return cls(None, workers, scheduler, ClusterFile.read(cluster) if cluster else None, wait)
 
-
-def local_cluster(workers: int, **options: Any) -> Any:
-    from distributed import LocalCluster
-
-    # Whoever can reach a scheduler can run code on it, and Dask's dashboard binds every interface.
-    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
-    return LocalCluster(workers, **({"threads_per_worker": 1, "silence_logs": logging.ERROR} | loopback | options))
+    def in_processes(self) -> "Resources":
+        """A worker process on each core, for work that holds the GIL."""
+        return replace(self, workers=ThreadPool().threads)
 
 
 @contextmanager
@@ -65,15 +62,19 @@ def _client_pool(resources: Resources, stack: ExitStack) -> Pool:
 
     from ghdask.engine.client_pool import ClientPool
 
-    client, address = resources.client, resources.scheduler
+    client, address, security = resources.client, resources.scheduler, None
     if resources.workers is not None:
         address = stack.enter_context(local_cluster(resources.workers))
+    if resources.cluster:
+        address, security = resources.cluster.start(stack)
     if client is None:
         try:
-            client = Client(address, set_as_default=False, timeout=min(resources.wait, 30))
+            client = Client(address, set_as_default=False, security=security, timeout=min(resources.wait, 30))
         except OSError as error:
             raise RunError(f"cannot reach the scheduler at {address}: {error}; check that it runs") from None
-        except ValueError as error:
-            raise InputError(f"--scheduler {address}: {error}; write it as tcp://HOST:PORT") from None
+        except (ValueError, TypeError) as error:
+            raise InputError(
+                f"--scheduler {address}: {error}; write it as tcp://HOST:PORT, or use a cluster file for TLS"
+            ) from None
         stack.callback(client.close)
     return ClientPool(client, resources.wait)

@@ -14,9 +14,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ghdask.errors import InputError, RunError
+from ghdask.errors import InputError, RunError, needs_extra
 
 Bytes = NDArray[np.uint8]
+Location = str | os.PathLike[str]
 LOCK = ".lock"
 
 
@@ -152,8 +153,13 @@ class LocalFolder(Folder):
         return shutil.disk_usage(existing).free + held
 
 
-def open_folder(location: str | os.PathLike[str]) -> Folder:
+def open_folder(location: Location) -> Folder:
     text = os.fspath(location)
-    if "://" in text:
-        raise InputError(f"{text}: the output must be a folder")
+    if text.startswith("s3://"):
+        with needs_extra("s3", "a folder in S3"):
+            from ghdask.engine.s3_folder import S3Folder
+
+        return S3Folder(text)
+    if "://" in text or not text:
+        raise InputError(f"{text!r} is neither a folder nor s3://BUCKET/PREFIX")
     return LocalFolder(Path(text))

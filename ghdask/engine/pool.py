@@ -36,8 +36,11 @@ class Pool(ABC):
     def describe(self) -> dict[str, Any]:
         """The kind of pool, and its number of workers and threads."""
 
-    def attach(self, folder: Folder) -> None:  # noqa: B027
+    def attach(self, folder: Folder, writable: bool = True) -> None:  # noqa: B027
         """Check, now and for workers that join later, that they can do this run's work."""
+
+    def wait_for(self, workers: int) -> None:  # noqa: B027
+        """Return once this many workers have joined."""
 
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         results: dict[int, Result] = {}

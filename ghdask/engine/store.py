@@ -184,6 +184,21 @@ class Store:
         names = set(self.folder.names(self._receipts))
         return {task for task in range(self.layout.tasks if names else 0) if self._receipt_name(task) in names}
 
+    def metadata_damage(self) -> str | None:
+        """What other programs would misread, although the chunks are whole."""
+        import zarr
+
+        layout = self.layout
+        try:
+            group: Any = zarr.open_group(self.folder.zarr_store(self.root), mode="r")
+            labels = {name: group[name][:].tolist() for name in layout.labels}
+            shapes = all(group[name].shape == (*layout.shape(name), layout.size) for name in layout.arrays)
+        except (OSError, ValueError, KeyError, TypeError, RuntimeError):
+            labels, shapes = {}, False
+        return (
+            None if shapes and labels == layout.labels else f"the metadata of {self.root} is damaged; run the job again"
+        )
+
     def missing_chunks(self) -> int:
         """Counted from listings alone: one for each series, not one read for each chunk."""
         wanted = {str(task) for task in range(self.layout.tasks)}

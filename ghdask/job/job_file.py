@@ -1,6 +1,5 @@
 """Read a job file, apply --set, and write a job back out as plain values."""
 
-import codecs
 import copy
 import datetime
 import os
@@ -15,27 +14,7 @@ from pydantic import BaseModel
 from ghdask.distributions import Frequency, Law, as_law
 from ghdask.errors import InputError, about
 from ghdask.job.schema import Job
-
-LARGEST_JOB_FILE = 20_000_000
-
-
-def read_toml(path: Path) -> dict[str, Any]:
-    try:
-        if path.stat().st_size > LARGEST_JOB_FILE:
-            raise InputError(f"{path} is over {LARGEST_JOB_FILE // 10**6} MB; put losses in a [data] file instead")
-        content = path.read_bytes()
-        wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        text = content.decode("utf-16" if wide else "utf-8-sig")
-        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
-    except UnicodeDecodeError:
-        raise InputError(f"{path} is not UTF-8 text; save it as UTF-8") from None
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(
-            f"{path} is not valid TOML: {error}; text needs straight quotes, a path forward slashes, and a "
-            "number a decimal point and no commas"
-        ) from None
+from ghdask.specs import read_toml
 
 
 def key_path(key: str) -> list[str]:

@@ -55,7 +55,7 @@ class Appraisal:
             table.compute(self.method, self.mean_correction)
         outputs.add_table("risk", table.rows, RISK_COLUMNS)
         outputs.add_table("diversification", diversification_rows(self.exact.model, table.rows))
-        outputs.manifest |= {"checks": table.checks, "cell_notes": cell_notes}
+        outputs.manifest |= {"checks": table.checks, "cell_notes": cell_notes, "level_notes": table.notes}
         notes = [f"{cell}: {note}" for cell, notes in cell_notes.items() for note in notes] + table.notes
         outputs.notes += sorted(notes, key=lambda note: "DISAGREE" not in note)
         return table.rows

@@ -1,0 +1,65 @@
+"""The commands that take an output folder."""
+
+import json
+from typing import Annotated
+
+import typer
+
+from ghdask.cli.shared import Cluster, Scheduler, Wait, Workers, levels_of, show
+from ghdask.errors import RunError
+
+Stored = Annotated[str, typer.Argument(metavar="DIR", help="The output folder of a run.")]
+_SHOWN_PROBLEMS = 20
+
+
+def status(folder: Stored, as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False) -> None:
+    """Show how far a run is: running, stopped or finished."""
+    from ghdask.engine.folder import open_folder
+    from ghdask.engine.status import status
+
+    found = status(open_folder(folder))
+    lines = [
+        "{store}: {done:,} of {total:,} {unit}s ({blocks_done:,} of {blocks:,} blocks)".format(**b)
+        for b in found["batches"]
+    ]
+    print(json.dumps(found) if as_json else "\n".join([found["state"], *lines]))
+
+
+def verify(
+    folder: Stored,
+    sample: Annotated[int, typer.Option(min=0, metavar="N", help="Blocks of draws to recompute.")] = 4,
+    workers: Workers = None, scheduler: Scheduler = None, cluster: Cluster = None, wait: Wait = 600,
+) -> None:  # fmt: skip
+    """Check every chunk and table, and recompute some blocks bit for bit."""
+    from ghdask.engine.clusters import Resources, open_pool
+    from ghdask.engine.folder import open_folder
+    from ghdask.report.progress import show_progress
+    from ghdask.workflows.stored import verify
+
+    with open_pool(Resources.from_options(workers, scheduler, cluster, wait), show_progress) as pool:
+        found = verify(open_folder(folder), sample, pool)
+    for line in found.passed:
+        print(f"ok: {line}")
+    if found.problems:
+        raise RunError(
+            "\n  ".join([f"verification found {len(found.problems)} problems:", *found.problems[:_SHOWN_PROBLEMS]])
+        )
+
+
+def report(
+    folder: Stored,
+    more: Annotated[list[str] | None, typer.Argument(hidden=True, metavar="")] = None,
+    levels: Annotated[list[str] | None, typer.Option(metavar="LIST", help="Other levels, such as 0.99,0.9997.")] = None,
+    workers: Workers = None, scheduler: Scheduler = None, cluster: Cluster = None, wait: Wait = 600,
+) -> None:  # fmt: skip
+    """Reduce a stored run again, perhaps at other levels, and rewrite its tables and page."""
+    from ghdask.engine.clusters import Resources, open_pool
+    from ghdask.engine.folder import open_folder
+    from ghdask.report.progress import show_progress
+    from ghdask.workflows.stored import report_again
+
+    # Levels with spaces between them arrive as further arguments.
+    words = [*(levels or ()), *(more or ())]
+    wanted = levels_of(" ".join(words)) if words else None
+    with open_pool(Resources.from_options(workers, scheduler, cluster, wait), show_progress) as pool:
+        report_again(open_folder(folder), wanted, pool, show)

@@ -1,0 +1,148 @@
+"""Cluster files. What they start listens on loopback, or else demands mutual TLS unless told not to."""
+
+import ipaddress
+import logging
+import sys
+from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ghdask.errors import InputError, about, needs_extra, unknown
+from ghdask.specs import call_with, read_toml, whole
+
+QUEUES = ("slurm", "pbs", "sge", "lsf")
+KINDS = ("local", *QUEUES, "ssh", "scheduler")
+# Whoever can reach a scheduler can run code on it, and Dask's web servers bind every interface by default.
+PRIVATE_WEB = {"dashboard_address": "127.0.0.1:0"}
+_OURS = {
+    "host",
+    "interface",
+    "protocol",
+    "security",
+    "scheduler_options",
+    "scheduler_kwargs",
+    "n_workers",
+    *PRIVATE_WEB,
+}
+
+
+def local_cluster(workers: int, **options: Any) -> Any:
+    from distributed import LocalCluster
+
+    defaults = {"threads_per_worker": 1, "silence_logs": logging.CRITICAL, "host": "127.0.0.1"}
+    if options.get("processes", True):
+        # Ctrl-C reaches the whole process group, and only the driver should answer it.
+        defaults["preload"] = ["import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"]
+    web = PRIVATE_WEB | {"worker_dashboard_address": None, "scheduler_kwargs": {"dashboard": False}}
+    return LocalCluster(n_workers=workers, **(defaults | web | options))
+
+
+@dataclass(frozen=True)
+class ClusterFile:
+    kind: str
+    workers: int = 1
+    adapt: Mapping[str, int] | None = None
+    host: str | None = None
+    interface: str | None = None
+    tls: bool | Mapping[str, str] | None = None
+    address: str | None = None
+    hosts: list[str] = field(default_factory=list)
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def read(cls, path: Path) -> "ClusterFile":
+        keys = read_toml(path)
+        if isinstance(keys.get("tls"), dict):
+            keys["tls"] = {key: str(path.resolve().parent / str(name)) for key, name in keys["tls"].items()}
+        with about(str(path)):
+            return call_with(cls, keys)
+
+    def __post_init__(self) -> None:
+        if self.kind not in KINDS:
+            raise unknown("kind", self.kind, KINDS)
+        whole("workers", self.workers, least=1, most=100_000)
+        for key, kind in (("address", "scheduler"), ("hosts", "ssh")):
+            if bool(getattr(self, key)) != (self.kind == kind):
+                raise InputError(f'{key} and kind = "{kind}" go together; give both or neither')
+        if self.host and self.interface:
+            raise InputError("give host or interface, not both")
+        if self.adapt is not None:
+            if (
+                self.kind not in ("local", *QUEUES)
+                or not isinstance(self.adapt, Mapping)
+                or set(self.adapt) != {"minimum", "maximum"}
+            ):
+                raise InputError("adapt is { minimum = N, maximum = M }, for a local cluster or a queue")
+            whole("adapt.maximum", self.adapt["maximum"], least=max(1, whole("adapt.minimum", self.adapt["minimum"])))
+        if not isinstance(self.options, Mapping) or _OURS & set(self.options):
+            raise InputError(
+                f"[options] is a table without {', '.join(sorted(_OURS))}; use host, interface, tls and workers"
+            )
+        if isinstance(self.tls, Mapping):
+            if set(self.tls) != {"ca", "cert", "key"} or not all(Path(name).is_file() for name in self.tls.values()):
+                raise InputError("[tls] needs ca, cert and key, each the path of a PEM file that exists")
+        elif self.tls is not None and (not isinstance(self.tls, bool) or (self.tls and self.kind == "scheduler")):
+            raise InputError("tls is true, false, or a table of ca, cert and key; a running scheduler needs the table")
+
+    @property
+    def on_loopback(self) -> bool:
+        try:
+            return not self.interface and ipaddress.ip_address(self.host or "127.0.0.1").is_loopback
+        except ValueError:
+            return self.host == "localhost"
+
+    def security(self) -> Any:
+        from distributed import Security
+
+        if isinstance(self.tls, Mapping):
+            roles = ("client", "scheduler", "worker")
+            own = {f"tls_{role}_{part}": self.tls[part] for role in roles for part in ("cert", "key")}
+            return Security(require_encryption=True, tls_ca_file=self.tls["ca"], **own)
+        if self.tls is False or (self.tls is None and self.on_loopback):
+            return None
+        with needs_extra("cluster", "TLS with keys made for the run"):
+            return Security.temporary()
+
+    def start(self, stack: ExitStack) -> tuple[Any, Any]:
+        """Start the cluster, to be closed with `stack`. Returns it, or its address, and the credentials."""
+        security = self.security()
+        if self.kind == "scheduler":
+            return self.address, security
+        where = {"interface": self.interface, "host": None} if self.interface else {"host": self.host or "127.0.0.1"}
+        secure = {"security": security, "protocol": "tls://" if security else "tcp://"}
+        try:
+            if self.kind in QUEUES:
+                cluster = stack.enter_context(self._queue(where, secure))
+            elif self.kind == "ssh":
+                from ghdask.engine.ssh import start_workers
+
+                cluster = stack.enter_context(local_cluster(0, **where, **secure))
+                call_with(
+                    start_workers, self.options, stack, cluster.scheduler_address, security, self.hosts * self.workers
+                )
+                return cluster, security
+            else:
+                cluster = stack.enter_context(local_cluster(0, **where, **secure, **self.options))
+            cluster.adapt(**self.adapt) if self.adapt else cluster.scale(self.workers)
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise InputError(f"the {self.kind} cluster cannot start: {error}; check the cluster file") from None
+        return cluster, security
+
+    def _queue(self, where: dict[str, Any], secure: dict[str, Any]) -> Any:
+        import shutil
+
+        with needs_extra("cluster", f"a {self.kind} cluster"):
+            import dask_jobqueue
+
+        kind = getattr(dask_jobqueue, f"{self.kind.upper()}Cluster")
+        if not shutil.which(kind.job_cls.submit_command):
+            raise InputError(f"{kind.job_cls.submit_command} is not on the PATH of this machine")
+        # A job that starts after its driver has died must give up, not wait as an orphan.
+        options = {"death_timeout": 60, "python": sys.executable, **self.options}
+        flags = ["--no-dashboard", "--dashboard-address", PRIVATE_WEB["dashboard_address"]]
+        flags += ["--host", "127.0.0.1"] * self.on_loopback + list(options.pop("worker_extra_args", []))
+        scheduler = {key: value for key, value in where.items() if value} | PRIVATE_WEB | {"dashboard": False}
+        flags += ["--interface", self.interface] if self.interface else []
+        return kind(scheduler_options=scheduler, worker_extra_args=flags, **secure, **options)
