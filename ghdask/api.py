@@ -7,6 +7,7 @@ from ghdask.engine.clusters import Resources
 from ghdask.engine.folder import Location, open_folder
 from ghdask.job.job_file import load_job
 from ghdask.job.schema import Job
+from ghdask.report.page import pages
 from ghdask.workflows.results import Run, published_files
 from ghdask.workflows.runner import execute, prepare
 
@@ -14,7 +15,7 @@ from ghdask.workflows.runner import execute, prepare
 def _present(run: Run) -> dict[str, bytes]:
     for note in run.notes:
         logging.getLogger("ghdask").warning(note)
-    return {}
+    return pages(run)
 
 
 def run(job: Job | Location, out: Location = "out", client: Any = None) -> Run:

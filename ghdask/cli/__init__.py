@@ -1,5 +1,6 @@
 """The `ghdask` command. Heavy imports wait inside each command, so that --help is instant."""
 
+import io
 import os
 import signal
 import sys
@@ -7,13 +8,22 @@ from typing import Annotated
 
 import typer
 
-from ghdask.cli import fitting, jobs, stored
+from ghdask.cli import fitting, jobs, starting, stored
 from ghdask.cli.shared import tell
 from ghdask.errors import InputError, RunError
 from ghdask.version import __version__
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for _command in (jobs.run, jobs.check, fitting.fit, stored.status, stored.verify, stored.report, jobs.scale):
+for _command in (
+    starting.init,
+    jobs.run,
+    jobs.check,
+    fitting.fit,
+    stored.status,
+    stored.verify,
+    stored.report,
+    jobs.scale,
+):
     app.command()(_command)
 
 
@@ -28,6 +38,8 @@ def main() -> None:
     # Dask owns the cores. This must be set before NumPy loads, here and in the workers.
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     for stop in (signal.SIGINT, signal.SIGTERM):
         signal.signal(stop, signal.default_int_handler)
     try:

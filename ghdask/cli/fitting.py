@@ -47,11 +47,19 @@ def fit(
     from ghdask.job.schema import Bootstrap, Data, validated
     from ghdask.workflows.fit_file import FitFile, FitRequest
 
-    keys = {"file": file, "amount": amount, "cell": cell, "threshold": threshold}
+    keys: dict[str, Any] = {"file": file, "amount": amount, "cell": cell, "threshold": threshold}
     keys = {
         key: value[0] if isinstance(value, list) and len(value) == 1 else value for key, value in keys.items() if value
     }
-    source = validated(Data, keys | dict(map(parse_setting, settings or ())))
+    keys |= dict(map(parse_setting, settings or ()))
+    if "amount" not in keys:
+        from ghdask.job.draft import guess_columns
+
+        amounts = guess_columns(file, keys.get("sheet"), keys.get("encoding")).amounts
+        if len(amounts) > 1:
+            raise InputError(f"{file} has several columns of numbers; choose with --amount from: {', '.join(amounts)}")
+        keys["amount"] = amounts[0]
+    source = validated(Data, keys)
     kind = "parametric" if parametric else "nonparametric"
     resampling = None if bootstrap is None else validated(Bootstrap, {"replications": bootstrap, "kind": kind})
     ends = numbers("--predict", predict) if predict else None

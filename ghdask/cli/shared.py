@@ -49,7 +49,9 @@ def show(run: "Run") -> dict[str, bytes]:
     print(summary(run), flush=True)
     for note in run.notes:
         tell(f"warning: {note}")
-    return {}
+    from ghdask.report.page import pages
+
+    return pages(run)
 
 
 def carry_out(workflow: "Workflow", out: str, resources: "Resources") -> "Run":

@@ -1,5 +1,6 @@
 """One law fitted to one sample, with notes on whatever makes the result doubtful."""
 
+import html
 import math
 from dataclasses import replace
 from functools import cached_property
@@ -55,6 +56,14 @@ class Fit:
     def __repr__(self) -> str:
         params = ", ".join(f"{name}={value:.6g}" for name, value in self.params.items())
         return f"<Fit of {self.family}({params}) by {self.estimator} to {self.losses.size} losses>"
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f"<tr><th>{n}</th><td>{v:.6g}</td><td>{self.se[n]:.2g}</td></tr>" for n, v in self.params.items()
+        )
+        notes = "".join(f"<li>{html.escape(note)}</li>" for note in self.notes)
+        heading = f"{self.family} by {self.estimator}, {self.losses.size} losses, log-likelihood {self.loglik:.3f}"
+        return f"<p>{heading}</p><table><tr><th></th><th>value</th><th>se</th></tr>{rows}</table><ul>{notes}</ul>"
 
     @cached_property
     def loglik(self) -> float:

@@ -1,17 +1,25 @@
 """From a [data] table to a loss record, accounting for every row."""
 
-import hashlib
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
-from ghdask.errors import InputError, unknown
+from ghdask.errors import InputError, about, unknown
 from ghdask.fitting.record import Record
+from ghdask.job.amounts import parse_amounts
+from ghdask.job.columns import Columns, is_blank
+from ghdask.job.dates import Dates, parse_dates
 from ghdask.job.schema import Data, LossFile
+from ghdask.job.sources import read_columns
+from ghdask.job.span import PERIODS_A_YEAR, Span
+from ghdask.names import name_key, tidy
+from ghdask.numerics import Floats, Ints
 
-PERIODS_A_YEAR = {"month": 12, "quarter": 4, "year": 1}
+CELL_JOIN = " / "
+_TOTALS = re.compile(r"(?:grand |sub ?-?)?totals?:?|sum:?|summe:?|gesamt:?|.* (?:sub)?total", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -20,44 +28,163 @@ class Loaded:
     sha256: str
     rows: int
     left_out: dict[str, int]
+    # The numbers of the rows that skip_bad_rows passed over.
+    skipped: list[int]
     notes: list[str]
 
     def summary(self) -> dict[str, object]:
-        return {"sha256": self.sha256, "rows": self.rows, "left_out": self.left_out}
+        used = {"used": sum(x.size for x in self.record.amounts.values()), "period": self.record.period}
+        return {"sha256": self.sha256, "rows": self.rows, **used, "left_out": self.left_out, "skipped": self.skipped}
 
 
-def load_losses(source: LossFile, *, need_span: bool = True) -> Loaded:
+def _listed(names: str | list[str] | None) -> list[str]:
+    return [] if names is None else [names] if isinstance(names, str) else names
+
+
+def _coded(values: Sequence[object]) -> tuple[Ints, list[str]]:
+    """Each row's code, and each code's most usual spelling. Case and stray spaces make no new cell."""
+    spellings: dict[str, Counter[str]] = {}
+    counted = Counter(values)
+    for value, count in counted.items():
+        spellings.setdefault(name_key(value), Counter())[tidy(value)] += count
+    codes = {key: code for code, key in enumerate(sorted(spellings))}
+    by_value = {value: codes[name_key(value)] for value in counted}
+    names = [max(sorted(spellings[key]), key=spellings[key].__getitem__) for key in codes]
+    return np.array([by_value[value] for value in values]), names
+
+
+def _totals_rows(table: Columns, amounts: Iterable[Floats], undated: np.ndarray) -> np.ndarray:
+    """Rows that say they are totals and have no date, and a last row that is the sum of the rest."""
+    marked = np.zeros(undated.size, bool)
+    for row in np.flatnonzero(undated):
+        marked[row] = bool(_TOTALS.fullmatch(str(table.labels[row]).strip()))
+    for x in amounts:
+        marked[-1] |= x.size > 5 and x[-1] > 0 and abs(np.nansum(x[:-1]) - x[-1]) <= 1e-4 * x[-1]
+    return marked
+
+
+class _Rows:
+    """A table's parsed columns, and the fate of each amount."""
+
+    def __init__(self, data: Data, table: Columns, columns: list[str]) -> None:
+        self.data, self.table, size = data, table, len(table.numbers)
+        self.amounts = {column: parse_amounts(table, column, data.decimal) for column in columns}
+        self.dates: Dates | None = parse_dates(table, data.date, data.date_format) if data.date else None
+        self.cells = [_coded(table.values[column]) for column in _listed(data.cell)]
+        self.kept = {column: np.ones(size, bool) for column in columns}
+        self.left_out: Counter[str] = Counter()
+        self.bad: dict[int, str] = {}
+        undated = np.isnat(self.dates.days) if self.dates else np.ones(size, bool)
+        totals = _totals_rows(table, self.amounts.values(), undated)
+        for codes, names in self.cells:
+            totals |= np.array([bool(_TOTALS.fullmatch(name)) for name in names])[codes]
+        self._reject("a totals row", totals)
+        if self.dates:
+            self._reject("a blank or unreadable date", undated, data.date)
+        for column, (codes, names) in zip(_listed(data.cell), self.cells, strict=True):
+            self._reject("a blank cell name", np.array([not name for name in names])[codes], column)
+        # Rows that are events, whatever their amounts.
+        self.events = self.kept[columns[0]].copy()
+
+    def drop(self, reason: str, rows: np.ndarray, only: str | None = None) -> np.ndarray:
+        dropped = np.zeros(rows.size, bool)
+        for column, kept in self.kept.items():
+            if only in (None, column) and (hit := kept & rows).any():
+                self.left_out[f"{reason} ({column})" if len(self.kept) > 1 else reason] += int(hit.sum())
+                kept &= ~hit
+                dropped |= hit
+        return dropped
+
+    def _reject(self, reason: str, rows: np.ndarray, column: str | None = None) -> None:
+        for row in np.flatnonzero(self.drop(reason, rows, column if column in self.kept else None)):
+            value = self.table.values[column][row] if column else None
+            where = f" in {column!r}" * bool(column) + ("" if is_blank(value) else f": {tidy(value)[:40]!r}")
+            self.bad.setdefault(int(row), f"{self.table.place(int(row))} has {reason}{where}")
+
+    def sift_amounts(self) -> None:
+        threshold = self.data.threshold if isinstance(self.data.threshold, float) else 0.0
+        for column, x in self.amounts.items():
+            self._reject("a blank or unreadable amount", np.isnan(x), column)
+            for reason, rows in (("negative", x < 0), ("zero", x == 0), ("below the threshold", x < threshold)):
+                self.drop(reason, rows, column)
+
+    def refuse_bad(self) -> None:
+        if self.bad and not self.data.skip_bad_rows:
+            shown = [self.bad[row] for row in sorted(self.bad)[:5]] + [f"and {len(self.bad) - 5:,} more"] * (
+                len(self.bad) > 5
+            )
+            raise InputError(f"{'; '.join(shown)}. Correct them, or set skip_bad_rows = true to count them and go on")
+
+    def members(self, wide: bool) -> dict[str, list[tuple[str, np.ndarray]]]:
+        """Each cell's amount columns and rows. A cell whose losses were all left out is still a cell."""
+        combined = np.zeros(self.events.size, np.int64)
+        for codes, names in self.cells:
+            combined = combined * len(names) + codes
+        groups, firsts = np.unique(combined[self.events], return_index=True)
+        if groups.size > 10_000:
+            raise InputError(f"`cell` has {groups.size:,} different values; name a column of categories")
+        members = {}
+        for group, row in zip(groups, np.flatnonzero(self.events)[firsts], strict=True):
+            for column, kept in self.kept.items():
+                parts = [names[codes[row]] for codes, names in self.cells] + [tidy(column)] * wide
+                members[CELL_JOIN.join(parts) or "all"] = [(column, np.flatnonzero(kept & (combined == group)))]
+        return members
+
+
+def _pooled(
+    members: dict[str, list[tuple[str, np.ndarray]]], data: Data, spellings: Iterable[str]
+) -> dict[str, list[tuple[str, np.ndarray]]]:
+    """Merge pools, and spell each cell as the job does."""
+    renamed, present = {name_key(name): name for name in spellings}, {name_key(name) for name in members}
+    pools = [(name_key(old), old, new) for new, olds in data.pool.items() for old in olds]
+    for key, old, new in pools:
+        with about(f"pool.{new}"):
+            if key not in present:
+                raise unknown("cell", old, members)
+            if sum(key == other for other, _, _ in pools) > 1:
+                raise InputError(f"{old!r} is pooled twice; list it once")
+        renamed |= {key: new, name_key(new): renamed.get(name_key(new), new)}
+    pooled: dict[str, list[tuple[str, np.ndarray]]] = {}
+    for name, parts in members.items():
+        pooled.setdefault(renamed.get(name_key(name), name), []).extend(parts)
+    return pooled
+
+
+def load_losses(source: LossFile, *, need_span: bool = True, spellings: Iterable[str] = ()) -> Loaded:
     data = source if isinstance(source, Data) else Data(**dict(source))
-    try:
-        content, frame = Path(data.file).read_bytes(), pd.read_csv(data.file, keep_default_na=False)
-    except OSError as error:
-        raise InputError(f"cannot read {data.file}: {error.strerror}; check the path") from None
-    columns = [data.amount] if isinstance(data.amount, str) else data.amount
-    for column in [*columns, data.date, data.cell]:
-        if column is not None and column not in frame:
-            raise unknown("column", column, frame.columns)
-    if data.date is None and data.years is None and need_span:
-        raise InputError("give date, or years for the length of the record")
-    months = 12 // PERIODS_A_YEAR[data.period]
-    index, size = np.zeros(len(frame), np.int64), 1
-    if data.date:
-        dates = pd.to_datetime(frame[data.date])
-        index = ((dates.dt.year * 12 + dates.dt.month - 1) // months).to_numpy()
-        first, last = (
-            default if day is None else (day.year * 12 + day.month - 1) // months
-            for day, default in ((data.start, index.min()), (data.end, index.max()))
-        )
-        index, size = index - first, last - first + 1
-    inside = (index >= 0) & (index < size)
-    amounts, periods, left_out = {}, {}, {"outside the span": int((~inside).sum()), "below the threshold": 0}
-    for column in columns:
-        x = frame[column].to_numpy(float)
-        kept = inside & (x > 0) & (x >= (data.threshold if isinstance(data.threshold, float) else 0))
-        left_out["below the threshold"] += int((inside & ~kept).sum())
-        names = frame[data.cell] if data.cell else pd.Series(["all" if len(columns) == 1 else column] * len(x))
-        names = names.replace({old: new for new, olds in data.pool.items() for old in olds})
-        for name in sorted(set(names)):
-            amounts[name], periods[name] = x[kept & (names == name)], index[kept & (names == name)]
-    exposure = np.ones(size) if data.date else np.array([(data.years or 1) * 12 / months])
-    record = Record(amounts, periods if data.date else None, exposure, data.threshold, data.period)
-    return Loaded(record, hashlib.sha256(content).hexdigest(), len(frame), left_out, [])
+    columns = _listed(data.amount)
+    if not columns or len({name_key(column) for column in columns}) < len(columns):
+        raise InputError("amount must name one or more columns, each once")
+    table, sha256 = read_columns(
+        data.file, columns + _listed(data.date) + _listed(data.cell), data.sheet, data.encoding
+    )
+    if data.date is None and (data.start or data.end or (need_span and data.years is None)):
+        raise InputError("give date, the column of dates; or only years, the length of an undated record")
+    rows = _Rows(data, table, columns)
+    period: str = data.period or "month"
+    if not rows.events.any():
+        rows.refuse_bad()
+        raise InputError("no row of the file can be used; check the columns' names and formats")
+    exposure, index, notes = (
+        np.array([(data.years or 1) * PERIODS_A_YEAR[period]]),
+        np.zeros(rows.events.size, np.int64),
+        [],
+    )
+    if rows.dates:
+        days, span = rows.dates.days, Span.of(data, rows.dates, rows.events)
+        rows.drop("outside the span", ~span.holds(days))
+        period, exposure, index = span.period, span.exposure, span.index(days)
+        notes = span.notes(days[rows.events & span.holds(days)])
+    rows.sift_amounts()
+    rows.refuse_bad()
+    amounts, periods = {}, {}
+    for name, parts in _pooled(rows.members(not isinstance(data.amount, str)), data, spellings).items():
+        x, when = np.concatenate([rows.amounts[c][r] for c, r in parts]), np.concatenate([index[r] for _, r in parts])
+        order = np.lexsort((x, when))  # So that the order of the rows changes no bit.
+        amounts[name], periods[name] = x[order], when[order]
+    if rows.left_out:
+        reasons = "; ".join(f"{reason}: {count:,}" for reason, count in rows.left_out.items())
+        notes.insert(0, f"of {len(table.numbers):,} rows, these were left out: {reasons}")
+    record = Record(amounts, periods if rows.dates else None, exposure, data.threshold, period)
+    skipped = [table.numbers[row] for row in sorted(rows.bad)]
+    return Loaded(record, sha256, len(table.numbers), dict(rows.left_out), skipped, table.notes + notes)

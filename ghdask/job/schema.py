@@ -70,16 +70,28 @@ class LossFile(Section):
     amount: str | list[str]
     cell: str | list[str] | None = None
     threshold: Real | Literal["unknown"] | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+    skip_bad_rows: bool = False
     pool: dict[str, list[str]] = Field(default={})
 
 
 class Data(LossFile):
     date: str | None = None
+    date_format: str | None = None
     years: Annotated[Real, Field(gt=0, le=1000)] | None = None
     start: datetime.date | None = None
     end: datetime.date | None = None
-    period: Literal["month", "quarter", "year"] = "month"
+    period: Literal["month", "quarter", "year"] | None = None
     external: LossFile | None = None
+
+    @field_validator("start", "end", mode="before")
+    @classmethod
+    def _a_day(cls, value: Any) -> Any:
+        if isinstance(value, int | float) or (isinstance(value, str) and value.strip().isdigit()):
+            raise ValueError(f"is {value}; give a whole date, such as 2020-12-31")
+        return value
 
 
 class CellFit(Section):
@@ -108,6 +120,12 @@ class Bootstrap(Section):
     max_failures: Annotated[Real, Field(ge=0, lt=1)] = 0.05
 
 
+class Basel(Section):
+    business_indicator: Annotated[Real, Field(gt=0)]
+    euros_per_unit: Annotated[Real, Field(gt=0)] = 1.0
+    mean_annual_loss: Annotated[Real, Field(ge=0)] | None = None
+
+
 class Job(Section):
     """A job, with the keys of a job file. Laws may be tables, ghdask laws or frozen SciPy distributions."""
 
@@ -128,6 +146,7 @@ class Job(Section):
     data: Data | None = None
     fit: Fitting | None = None
     bootstrap: Bootstrap | None = None
+    basel: Basel | None = None
 
     def __init__(self, **keys: Any) -> None:
         try:

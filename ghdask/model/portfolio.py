@@ -9,6 +9,7 @@ from ghdask.distributions import Frequency, Law, as_frequency, as_law
 from ghdask.distributions.frequency import Fixed
 from ghdask.errors import InputError, about, unknown
 from ghdask.model.shocks import Shock, declared_shocks
+from ghdask.names import name_key
 from ghdask.specs import Spec, call_with, number
 
 TOTAL = "total"
@@ -16,7 +17,7 @@ MOST_CELLS = 2000
 
 
 def check_cell_name(name: str) -> None:
-    if name.strip().casefold() == TOTAL:
+    if name_key(name) == TOTAL:
         raise InputError(f"no cell may be called {name!r}, which is the whole portfolio's name; rename it")
     if not name.strip():
         raise InputError("a cell's name is blank; name it")
@@ -74,6 +75,9 @@ class Model:
     def __post_init__(self) -> None:
         if not 0 < len(self.cells) <= MOST_CELLS:
             raise InputError(f"the job has {len(self.cells):,} cells; it needs from 1 to {MOST_CELLS:,}")
+        first = {name_key(name): name for name in reversed(self.cells)}
+        for name in self.cells.keys() - first.values():
+            raise InputError(f"cells {first[name_key(name)]!r} and {name!r} differ only in case or spaces; rename one")
         for name, shock in self.shocks.items():
             for cell in shock.severity.keys() - self.cells.keys():
                 raise InputError(f"shocks.{name}: {unknown('cell', cell, self.cells)}; or add an empty [cells.{cell}]")

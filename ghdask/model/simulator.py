@@ -11,6 +11,7 @@ from ghdask.dependence import Copula
 from ghdask.errors import RunError, about
 from ghdask.model.exact import Exact
 from ghdask.model.shocks import ShockSampler
+from ghdask.names import name_key
 from ghdask.numerics import Floats, Words
 from ghdask.sampling.kernels import add_compound, add_scaled
 from ghdask.sampling.streams import BLOCK, block_tails, stream_key
@@ -112,9 +113,9 @@ class Simulator:
 
 
 def _source(exact: Exact, seed: int, name: str, kind: str, periods: int) -> _Source:
-    cell, key = exact.model.cells[name], stream_key(seed, "cell", name)
+    cell, key = exact.model.cells[name], stream_key(seed, "cell", name_key(name))
     with about(f"cell {name!r}"):
         if kind == "counts" and cell.frequency and cell.severity:
             counts = QuantileTable.of(cell.frequency.over(periods).law())
-            return _Source(key, counts, QuantileTable.of(cell.severity), stream_key(seed, "loss", name))
+            return _Source(key, counts, QuantileTable.of(cell.severity), stream_key(seed, "loss", name_key(name)))
         return _Source(key, QuantileTable.of(exact.own_total(name, periods)) if cell.parts() else None)

@@ -1,15 +1,19 @@
 """A capital run: the job's model, its batches of draws and replications, and their tables."""
 
+import json
+
 from ghdask.engine.ledger import fingerprint
 from ghdask.engine.pool import Pool
 from ghdask.engine.store import Store
 from ghdask.errors import InputError
+from ghdask.fitting.diagnostics import diagnostics
 from ghdask.job.job_file import plain
 from ghdask.job.schema import Bootstrap, Fitting, Job
 from ghdask.risk.quantiles import thin_tail_note
 from ghdask.sampling import SAMPLER_VERSION
 from ghdask.workflows import fit_tables
 from ghdask.workflows.appraisal import Appraisal
+from ghdask.workflows.basel_table import basel_row
 from ghdask.workflows.bootstrap import (
     BOOTSTRAP_COLUMNS,
     REPLICATIONS_A_TASK,
@@ -81,6 +85,9 @@ class Capital(Workflow):
             notes[row["cell"]] = notes[row["cell"]] + fit_tables.quality_notes(row)
         outputs.add_table("fit", fit_tables.parameter_rows(resolved), fit_tables.FIT_COLUMNS)
         outputs.add_table("goodness", goodness)
+        if resolved.fitted:
+            points = {name: diagnostics(cell.fit) for name, cell in resolved.fitted.items()}
+            outputs.files["diagnostics.json"] = json.dumps(plain(points)).encode()
         outputs.add_table("selection", fit_tables.selection_rows(resolved, job.levels))
         return notes
 
@@ -90,6 +97,8 @@ class Capital(Workflow):
         outputs.manifest |= {"job": plain(job), "model": resolved.model.spec(), "inputs": inputs}
         outputs.notes += resolved.general_notes()
         risk = self.appraisal.appraise(stores["results"], job.levels, self._describe_fits(pool), pool, outputs)
+        if job.basel:
+            outputs.add_table("basel", [basel_row(job.basel, resolved.record())])
         if links := link_rows(resolved.model):
             outputs.add_table("dependence", links)
             outputs.files["dependence.toml"] = as_declarations(resolved.model)

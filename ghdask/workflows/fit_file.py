@@ -73,7 +73,11 @@ class FitFile(Workflow):
         self.best = {cell: fits[0] for cell, fits in self.rankings.items()}
         self.attributes = {"seed": request.seed, "fits": plain({cell: fit.params for cell, fit in self.best.items()})}
         self.identity = {"kind": "fit", "input file": loaded.sha256, "recipe": repr(recipes), **self.attributes}
-        self.outputs.manifest |= {"job": plain(vars(request)), "inputs": {"data": loaded.summary()}}
+        self.outputs.manifest |= {
+            "job": plain(vars(request)),
+            "inputs": {"data": loaded.summary()},
+            "headline": "comparison",
+        }
         if settings := request.bootstrap:
             quantities = [label(cell, *key) for cell, fit in self.best.items() for key in _figures(fit, request.levels)]
             work = Replications(quantities, partial(_refit, self.best, request.levels, settings.kind, request.seed))

@@ -1,6 +1,6 @@
 """From a job to a model: read its losses, fit what is not declared, and check the rest."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
 from ghdask.dependence import Copula, as_copula
@@ -8,8 +8,9 @@ from ghdask.errors import InputError, about, unknown
 from ghdask.fitting.cells import CellRecipe, FittedCell, fit_cell
 from ghdask.fitting.copulas import CopulaRecipe
 from ghdask.fitting.record import Record
-from ghdask.job.loss_file import PERIODS_A_YEAR, Loaded, load_losses
+from ghdask.job.loss_file import Loaded, load_losses
 from ghdask.job.schema import CellFit, Fitting, Job
+from ghdask.job.span import PERIODS_A_YEAR
 from ghdask.model import Cell, Model
 from ghdask.model.portfolio import check_cell_name, declared_cells
 from ghdask.model.shocks import Shock, declared_shocks
@@ -95,6 +96,16 @@ def _recipes(settings: Fitting, names: list[str]) -> dict[str, CellRecipe]:
     return recipes
 
 
+def _cells_named(job: Job) -> Iterator[str]:
+    """The job's own spellings, which a loss file's cells take whatever their case."""
+    yield from [*job.cells, *(job.fit.cells if job.fit else ())]
+    for shock in job.shocks.values():
+        yield from shock["severity"] if isinstance(shock.get("severity"), dict) else ()
+    for spec in job.dependence.values():
+        for edge in spec["edges"] if isinstance(spec.get("edges"), list) else ():
+            yield from map(str, edge["pair"]) if isinstance(edge, dict) and isinstance(edge.get("pair"), list) else ()
+
+
 def _load(job: Job) -> dict[str, Loaded]:
     if job.data is None:
         for key in ("fit", "bootstrap"):
@@ -102,12 +113,14 @@ def _load(job: Job) -> dict[str, Loaded]:
                 raise InputError(f"{key}: there are no losses to fit; add a [data] table, or remove [{key}]")
         return {}
     with about("data"):
-        inputs = {"data": load_losses(job.data)}
+        inputs = {"data": load_losses(job.data, spellings=_cells_named(job))}
         for name in inputs["data"].record.amounts:
             check_cell_name(name)
     if job.data.external:
         with about("data.external"):
-            inputs["data.external"] = load_losses(job.data.external, need_span=False)
+            inputs["data.external"] = load_losses(
+                job.data.external, need_span=False, spellings=inputs["data"].record.amounts
+            )
     return inputs
 
 

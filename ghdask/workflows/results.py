@@ -1,5 +1,6 @@
 """A finished run, as Python sees it."""
 
+import html
 import json
 from collections.abc import Mapping
 from functools import cached_property
@@ -7,12 +8,17 @@ from typing import TYPE_CHECKING, Any
 
 from ghdask.engine.folder import Folder
 from ghdask.engine.ledger import MANIFEST, Ledger
+from ghdask.engine.store import Store
 from ghdask.errors import InputError, RunError, unknown
 from ghdask.workflows.tables import Row, from_csv, to_frame
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
+
+
+def _readable(value: float) -> str:
+    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e15 else f"{value:.5g}"
 
 
 class Run:
@@ -51,7 +57,10 @@ class Run:
         """The stored draws, lazily. Refused if a chunk is missing, as xarray would skip its NaNs."""
         import xarray as xr
 
-        store = Ledger.open(self._folder).active()["results"]
+        stores = stores_of(self)
+        if not stores:
+            raise InputError(f"{self.path} holds tables only; see `tables`")
+        store = next(iter(stores.values()))
         if missing := store.missing_chunks():
             raise RunError(f"{self.path} lacks {missing} of its chunks; run the job again to redo them")
         return xr.open_zarr(self._folder.zarr_store(store.root))
@@ -59,11 +68,25 @@ class Run:
     def __repr__(self) -> str:
         return f"<Run at {self.path}: {', '.join(self.tables)}>"
 
+    def _repr_html_(self) -> str:
+        frame = self.table(self.manifest.get("headline", "risk")).drop(columns="note", errors="ignore")
+        table = frame.to_html(index=False, max_rows=60, na_rep="", float_format=_readable)
+        notes = "".join(f"<li>{html.escape(note)}</li>" for note in self.notes)
+        return f"<p>{html.escape(repr(self)[1:-1])}</p>{table}<ul>{notes}</ul>"
+
 
 def rows_of(run: Run, table: str) -> list[Row]:
     """A table without pandas, which the command need not import; empty if the run has none."""
-    content = run._files.get(f"{table}.csv")
+    content = file_of(run, f"{table}.csv")
     return from_csv(content) if content else []
+
+
+def file_of(run: Run, name: str) -> bytes:
+    return run._files.get(name, b"")
+
+
+def stores_of(run: Run) -> dict[str, Store]:
+    return Ledger.open(run._folder).active()
 
 
 def published_files(folder: Folder) -> dict[str, bytes]:

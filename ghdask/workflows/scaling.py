@@ -96,5 +96,5 @@ def measure_scaling(
             row["speedup"] = row["draws"] / row["seconds"] / (base["draws"] / base["seconds"])
             row["efficiency"] = row["speedup"] * base["workers"] / row["workers"]
         outputs.add_table("scaling", sorted(rows, key=lambda row: row["mode"]))
-        outputs.manifest["job"] = plain(job)
+        outputs.manifest |= {"job": plain(job), "headline": "scaling"}
         return publish(outputs, ledger, present)

@@ -1,0 +1,50 @@
+"""`ghdask init`."""
+
+import shlex
+import tomllib
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ghdask.errors import InputError, unknown
+from ghdask.report.text import harmless
+
+
+def _bundled() -> Path:
+    """A wheel carries the examples inside the package; a checkout has them beside it."""
+    package = Path(__file__).parents[1]
+    return package / "bundled" if (package / "bundled").is_dir() else package.parent / "jobs"
+
+
+def _example(name: str) -> dict[str, bytes]:
+    examples = {path.stem: path for path in sorted(_bundled().glob("*.toml"))}
+    if name not in examples:
+        raise unknown("example", name, examples)
+    data = tomllib.loads(examples[name].read_text(encoding="utf-8")).get("data")
+    return {path.name: path.read_bytes() for path in [examples[name], *([_bundled() / data["file"]] if data else [])]}
+
+
+def init(
+    name: Annotated[
+        str | None, typer.Argument(metavar="[NAME]", help="The example (default: bank), or the draft's name.")
+    ] = None,
+    source: Annotated[
+        Path | None, typer.Option("--from", metavar="FILE", help="Draft a job from this loss file.")
+    ] = None,
+    sheet: Annotated[str | None, typer.Option(metavar="NAME", help="The sheet of a workbook.")] = None,
+) -> None:
+    """Write a bundled example job here, or draft one from a loss file."""
+    stem = name and name.removesuffix(".toml")
+    if source:
+        from ghdask.job.draft import draft_job
+
+        files = {f"{Path(stem or source.stem).name}.toml": draft_job(source, sheet).encode()}
+    else:
+        files = _example(stem or "bank")
+    for file, content in files.items():
+        if Path(file).exists() and Path(file).read_bytes() != content:
+            raise InputError(f"{file} is already here and was left alone; move it, or use another folder")
+    for file, content in files.items():
+        Path(file).write_bytes(content)
+    print(harmless(f"Wrote {' and '.join(files)}. Next:\n  ghdask run {shlex.quote(next(iter(files)))} --out out"))
