@@ -35,7 +35,7 @@ def check(job: JobFile, settings: Settings = None) -> None:
     from ghdask.workflows.runner import prepare
 
     workflow = prepare(load_job(job, settings or ()))
-    layouts = [layout for layout, _ in workflow.batches if layout.size]
+    layouts = [layout for layout in workflow.planned() if layout.size]
     size, cores = sum(layout.stored_bytes for layout in layouts), ThreadPool().threads
     seconds = workflow.core_seconds() + size * _SECONDS_A_BYTE
     print("The job is valid.")

@@ -7,11 +7,11 @@ from contextlib import contextmanager
 from dataclasses import asdict, replace
 from typing import Any
 
-from ghdask.engine.folder import LOCK, Folder
+from ghdask.engine.folder import LOCK, Folder, open_folder
 from ghdask.engine.store import FORMAT_VERSION, Layout, Store
 from ghdask.errors import InputError, RunError
 
-LEDGER, MANIFEST = "run.json", "manifest.json"
+LEDGER, MANIFEST, POINTS = "run.json", "manifest.json", "points"
 
 
 def fingerprint(*values: Any) -> str:
@@ -110,6 +110,11 @@ class Ledger:
     def active(self) -> dict[str, Store]:
         """The stores of the latest job. One that it dropped stays in the folder, untouched."""
         return {name: store for name, store in self.stores().items() if name in self.entries["active"]}
+
+    def inner_folders(self) -> list[Folder]:
+        """The runs inside this one: the points of a sweep."""
+        inner = [open_folder(f"{self.folder}/{POINTS}/{name}") for name in self.folder.names(POINTS)]
+        return [folder for folder in inner if LEDGER in folder.names()]
 
     def withdraw(self) -> None:
         for name in [MANIFEST, *self.entries.pop("published", [])]:

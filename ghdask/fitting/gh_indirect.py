@@ -5,6 +5,7 @@ data's estimate. Matching scores spares a skewed-t fit at every step.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import digamma, ndtri
@@ -16,7 +17,7 @@ from ghdask.fitting.estimate import Estimate
 from ghdask.fitting.gh_mle import SHAPE_BOUNDS
 from ghdask.fitting.gh_quantile import standardised
 from ghdask.numerics import Floats
-from ghdask.specs import whole
+from ghdask.specs import number, whole
 
 
 def _skewed_t(point: Floats, y: Floats) -> tuple[float, Floats]:
@@ -37,7 +38,9 @@ def fit_skewed_t(y: Floats) -> Floats:
     return minimize(_skewed_t, [0.0, 1.5], (y,), jac=True, bounds=[(-4, 4), (-2, 5)], options=options).x
 
 
-def estimate(x: Floats, simulations: int = 5000, seed: int | None = None) -> Estimate:
+def estimate(
+    x: Floats, simulations: int = 5000, seed: int | None = None, location_scale: Sequence[float] | None = None
+) -> Estimate:
     """Without a seed the normals are evenly spaced quantiles, which add no noise of their own."""
     size = whole("simulations", simulations, least=20, most=10**7)
     if seed is None:
@@ -45,6 +48,9 @@ def estimate(x: Floats, simulations: int = 5000, seed: int | None = None) -> Est
     else:
         z = np.random.default_rng(whole("seed", seed)).standard_normal(size)
     a, b, y, start = standardised(x)
+    if location_scale is not None:
+        a, b = number("a", location_scale[0]), number("b", location_scale[-1], above=0)
+        y = (x - a) / b
     auxiliary = fit_skewed_t(y)
     target = _skewed_t(auxiliary, y)[1]
     # The score in ln nu shrinks as 1 / nu.

@@ -61,6 +61,8 @@ def _anchor_files(node: Any, folder: Path) -> None:
     for key, value in node.items() if isinstance(node, dict) else ():
         if key == "file" and isinstance(value, str):
             node[key] = str(folder / Path(value).expanduser())
+        elif key.split(".")[-1] == "file" and isinstance(value, list):  # The values of a sweep.
+            node[key] = [str(folder / Path(str(name)).expanduser()) for name in value]
         _anchor_files(value, folder)
 
 

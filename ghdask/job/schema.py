@@ -18,6 +18,7 @@ def _not_a_flag(value: Any) -> Any:
 Whole = Annotated[int, BeforeValidator(_not_a_flag)]
 Real = Annotated[float, BeforeValidator(_not_a_flag)]
 Table = dict[str, Any]
+MAX_FAILURES = 0.05
 S = TypeVar("S", bound=BaseModel)
 
 
@@ -117,7 +118,7 @@ class Bootstrap(Section):
     replications: Annotated[Whole, Field(ge=2, le=10**6)] = 500
     draws: Annotated[Whole, Field(ge=100, le=10**7)] = 100_000
     kind: Literal["nonparametric", "parametric"] = "nonparametric"
-    max_failures: Annotated[Real, Field(ge=0, lt=1)] = 0.05
+    max_failures: Annotated[Real, Field(ge=0, lt=1)] = MAX_FAILURES
 
 
 class Basel(Section):
@@ -147,6 +148,8 @@ class Job(Section):
     fit: Fitting | None = None
     bootstrap: Bootstrap | None = None
     basel: Basel | None = None
+    study: Table | None = None
+    sweep: Table | None = None
 
     def __init__(self, **keys: Any) -> None:
         try:

@@ -249,17 +249,33 @@ def _job_text(job: dict[str, Any]) -> str:
     return "\n".join(line if len(line) < 600 else line[:600] + " ..." for line in lines)
 
 
+def _embedded(image: bytes) -> str:
+    return f"data:image/{'png' if image[1:4] == b'PNG' else 'svg+xml'};base64,{base64.b64encode(image).decode()}"
+
+
 def pages(run: Run) -> dict[str, bytes]:
     """The files that present a run."""
     from jinja2 import Environment, StrictUndefined
 
+    files = {}
     if "risk" in run.tables:
         title, sections = "Capital report", CapitalPage(run).sections()
     else:
-        tables = [Section(name.capitalize(), [Block(rows=rows_of(run, name))]) for name in run.tables]
-        title, sections = "Fitted laws", [*tables, Section("Warnings", list(_warnings(run)))]
+        from ghdask.report.study_plots import draw
+        from ghdask.studies.study import Plot
+
+        plots = [Plot(**keys) for keys in run.manifest.get("plots", ())]
+        files = {f"{plot.name}.png": image for plot in plots if (image := draw(plot, rows_of(run, plot.table)))}
+        title = run.manifest["headline"].capitalize()
+        sections = [
+            Section("Warnings", list(_warnings(run))),
+            Section("Plots", [Block(image=i) for i in files.values()]),
+        ]
+        sections += [Section(f"{name}.csv", [Block(rows=rows_of(run, name))]) for name in run.tables]
     environment = Environment(autoescape=True, undefined=StrictUndefined, finalize=lambda value: harmless(value))
-    environment.filters |= {"figure": figure, "base64": lambda image: base64.b64encode(image).decode()}
+    environment.filters |= {"figure": figure, "embedded": _embedded}
     template = environment.from_string(Path(__file__).with_name("page.html").read_text(encoding="utf-8"))
     shown = [section for section in [*sections, _reproduction(run)] if section.blocks]
-    return {"report.html": template.render(title=title, sections=shown, job=_job_text(run.manifest["job"])).encode()}
+    return files | {
+        "report.html": template.render(title=title, sections=shown, job=_job_text(run.manifest["job"])).encode()
+    }

@@ -9,6 +9,7 @@ from rich.cells import cell_len
 from ghdask.report.text import figure, harmless, interval, percent, unit_for
 from ghdask.workflows.results import Run, rows_of
 
+_MOST_ROWS = 40
 _LEFT = {"cell", "family", "note", "dependence", "parameter", "parameters", "measure", "estimator", "test"}
 
 
@@ -78,6 +79,32 @@ def _comparison(run: Run) -> list[str]:
     return _titled("Fits, lowest AIC first (VaR of one recorded loss; standard errors in brackets)", rows)
 
 
+def _experiment(run: Run) -> list[str]:
+    """A study's or a sweep's tables. Those that are too long for a screen show their start."""
+    sections = []
+    for name in run.tables if run.manifest.get("headline") in ("study", "sweep") else ():
+        rows = [row for row in rows_of(run, name) if name != "sweep" or row.get("cell", "total") == "total"]
+        hidden = (
+            "point",
+            "note",
+            "method",
+            "cell",
+            "car",
+            "es_sample",
+            "sample_sd",
+            "sample_skewness",
+            "sample_kurtosis",
+        ) * (name == "sweep")
+        shown = [
+            {k: f"{v:g}" if k == "level" and v == v else v for k, v in row.items() if k not in hidden} for row in rows
+        ]
+        sections += _titled(
+            f"{name}.csv" + f" (the first {_MOST_ROWS} of {len(rows):,} rows)" * (len(rows) > _MOST_ROWS),
+            shown[:_MOST_ROWS],
+        )
+    return sections
+
+
 def summary(run: Run) -> str:
     spread = ("measure", "level", "estimate", "se", "low", "high")
     bootstrap = [row for row in rows_of(run, "bootstrap") if row["cell"] == "total" or "risk" not in run.tables]
@@ -86,6 +113,7 @@ def summary(run: Run) -> str:
     top = [row for row in selection if row["level"] == max(r["level"] for r in selection)]
     sections = [
         *_comparison(run),
+        *_experiment(run),
         *_titled("Losses predicted in the range, over the whole record (95% intervals)", rows_of(run, "prediction")),
         *_titled(
             "Candidate families, lowest AIC first",

@@ -2,13 +2,12 @@
 
 import json
 
-from ghdask.engine.ledger import fingerprint
+from ghdask.engine.ledger import Ledger, fingerprint
 from ghdask.engine.pool import Pool
-from ghdask.engine.store import Store
 from ghdask.errors import InputError
 from ghdask.fitting.diagnostics import diagnostics
 from ghdask.job.job_file import plain
-from ghdask.job.schema import Bootstrap, Fitting, Job
+from ghdask.job.schema import MAX_FAILURES, Fitting, Job
 from ghdask.risk.quantiles import thin_tail_note
 from ghdask.sampling import SAMPLER_VERSION
 from ghdask.workflows import fit_tables
@@ -91,7 +90,8 @@ class Capital(Workflow):
         outputs.add_table("selection", fit_tables.selection_rows(resolved, job.levels))
         return notes
 
-    def conclude(self, stores: dict[str, Store], pool: Pool) -> None:
+    def conclude(self, ledger: Ledger, pool: Pool) -> None:
+        stores = ledger.active()
         job, resolved, outputs = self.job, self.resolved, self.outputs
         inputs = {name: loaded.summary() for name, loaded in resolved.inputs.items()}
         outputs.manifest |= {"job": plain(job), "model": resolved.model.spec(), "inputs": inputs}
@@ -103,7 +103,7 @@ class Capital(Workflow):
             outputs.add_table("dependence", links)
             outputs.files["dependence.toml"] = as_declarations(resolved.model)
         if self.tests:
-            replicated = Replicated.read(stores["copula_tests"], Bootstrap().max_failures)
+            replicated = Replicated.read(stores["copula_tests"], MAX_FAILURES)
             tested = self.tests.rows(replicated)
             outputs.add_table("copula_tests", tested)
             outputs.notes += replicated.notes

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from functools import partial
 
 from ghdask.distributions import PARAMETRIC
-from ghdask.engine.ledger import fingerprint
+from ghdask.engine.ledger import Ledger, fingerprint
 from ghdask.engine.pool import Pool
-from ghdask.engine.store import Store
 from ghdask.errors import about
 from ghdask.fitting.fit import Fit
 from ghdask.fitting.recipe import Recipe
@@ -86,7 +85,8 @@ class FitFile(Workflow):
                 (work.layout("bootstrap", settings.replications, 50, mark, {"kind": settings.kind}), work)
             )
 
-    def conclude(self, stores: dict[str, Store], pool: Pool) -> None:
+    def conclude(self, ledger: Ledger, pool: Pool) -> None:
+        stores = ledger.active()
         request, outputs = self.request, self.outputs
         entries = [(cell, fit) for cell, fits in self.rankings.items() for fit in fits]
         tested = pool.map(partial(quality, request.tests, request.seed), [fit for _, fit in entries])

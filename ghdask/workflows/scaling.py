@@ -16,8 +16,8 @@ from ghdask.specs import whole
 from ghdask.workflows.capital import Capital
 from ghdask.workflows.outputs import Outputs
 from ghdask.workflows.results import Run
-from ghdask.workflows.runner import Present, publish, work_through
 from ghdask.workflows.tables import Row
+from ghdask.workflows.workflow import Present, publish, work_through
 
 _TRIAL = "trial"
 _EMPTY_TASKS = 1000
@@ -28,7 +28,7 @@ def _trial(job: Job, folder: Folder, pool: Pool) -> Outputs:
     workflow = Capital(job)
     folder.remove(_TRIAL)
     try:
-        with claim(open_folder(f"{folder}/{_TRIAL}"), workflow.identity, [workflow.batches[0][0]]) as ledger:
+        with claim(open_folder(f"{folder}/{_TRIAL}"), workflow.identity, workflow.layouts()) as ledger:
             work_through(workflow, ledger, pool)
     finally:
         folder.remove(_TRIAL)
@@ -61,6 +61,8 @@ def measure_scaling(
     if (
         not workers
         or job.method != "simulation"
+        or job.study
+        or job.sweep
         or (resources.cluster and resources.cluster.kind in ("scheduler", "ssh"))
     ):
         raise InputError(

@@ -16,7 +16,7 @@ from ghdask.sampling import SAMPLER_VERSION
 from ghdask.workflows.appraisal import Appraisal
 from ghdask.workflows.outputs import Outputs
 from ghdask.workflows.results import Run, published_files
-from ghdask.workflows.runner import Present, publish
+from ghdask.workflows.workflow import Present, publish
 
 
 def _appraisal(ledger: Ledger, mean_correction: bool = True) -> Appraisal:
@@ -56,6 +56,8 @@ def verify(folder: Folder, sample: int, pool: Pool) -> Verification:
         found.record(_altered_tables(folder), "every table matches the manifest")
     else:
         found.problems.append("the run is not finished; run the same command again to resume it")
+    for inner in ledger.inner_folders():
+        found.record(verify(inner, min(sample, 1), pool).problems, f"{inner}: verified")
     store = ledger.active().get("results")
     if store and store.layout.size and sample and not found.problems:
         identity, appraisal = ledger.entries["identity"], _appraisal(ledger)
