@@ -1,31 +1,31 @@
 """Every benchmark, or those named. Exits with 1 if a target is missed."""
 
 import sys
-import tempfile
 
-from benchmarks import copulas, coverage
-from benchmarks.harness import compare, side, verdict, whole_command
-from benchmarks.limits import billion, many_tasks, second_worker
+from benchmarks import commands, coverage, limits
+from benchmarks.harness import compare, duration, peer_python, side, verdict
+
+SIMULATING_PEERS = {"lossmodels": "lossmodels", "gemact": "gemact", "pal": "proteusllp-actuarial-library"}
 
 
 def losses():
-    yield compare(
-        "Poisson(100) g-and-h, a loss, against blocked NumPy",
-        side("kernels", "ghdask_gh"),
-        side("kernels", "numpy_gh"),
-        8,
-        0.01,
+    ours, floor = side("kernels", "ghdask_gh"), side("kernels", "random_bits")
+    yield compare("Poisson(100) g-and-h, a loss, against blocked NumPy", ours, side("kernels", "numpy_gh"), 8, 0.01)
+    print(
+        f"       Random bits alone: {duration(floor.seconds)}; a loss is {ours.seconds / floor.seconds:.1f} times that"
     )
 
 
-def mle():
-    yield compare(
-        "g-and-h maximum likelihood, n = 583, against SciPy with brentq",
-        side("fitting", "ghdask_mle"),
-        side("fitting", "scipy_mle"),
-        1000,
-        2e-6,
-    )
+def peers():
+    measured = {name: side("peers", name, peer_python(package)) for name, package in SIMULATING_PEERS.items()}
+    ours = side("kernels", "ghdask_lognormal")
+    for name, theirs in measured.items():
+        yield compare(f"Poisson(100) lognormal, a loss, against {name}", ours, theirs, 12, 0.02)
+
+
+def fft():
+    theirs = side("peers", "aggregate", peer_python("aggregate"))
+    yield compare("One cell by FFT to 1e-4, against aggregate", side("kernels", "ghdask_fft"), theirs, 1, 1e-4)
 
 
 def totals():
@@ -39,33 +39,18 @@ def totals():
 
 
 def gaussian():
-    yield compare(
-        "Seven-cell Gaussian copula, a draw, against NumPy",
-        side("copulas", "ghdask_gaussian"),
-        side("copulas", "numpy_gaussian"),
-        2,
-        0.02,
-    )
+    ours, theirs = side("copulas", "ghdask_gaussian"), side("copulas", "numpy_gaussian")
+    yield compare("Seven-cell Gaussian copula, a draw, against NumPy", ours, theirs, 2, 0.02)
 
 
 def vine():
-    yield compare(
-        "Seven-cell vine, a draw, against pyvinecopulib",
-        side("copulas", "ghdask_vine"),
-        side("copulas", "library_vine"),
-        15,
-        0.03,
-    )
+    ours, theirs = side("copulas", "ghdask_vine"), side("copulas", "library_vine")
+    yield compare("Seven-cell vine, a draw, against pyvinecopulib", ours, theirs, 15, 0.03)
 
 
-def paper():
-    with tempfile.TemporaryDirectory() as folder:
-        run = whole_command(copulas.write_paper_analysis(folder), repeats=1)
-    yield verdict(
-        "Bee and Hambuckers' whole analysis",
-        f"{run.seconds:.0f} s (limit 360 s), {run.peak / 1e6:,.0f} MB",
-        run.seconds < 360,
-    )
+def mle():
+    ours, theirs = side("fitting", "ghdask_mle"), side("fitting", "scipy_mle")
+    yield compare("g-and-h maximum likelihood, n = 583, against SciPy with brentq", ours, theirs, 1000, 2e-6)
 
 
 def intervals():
@@ -77,7 +62,11 @@ def intervals():
 
 BENCHMARKS = {
     function.__name__: function
-    for function in (losses, mle, totals, gaussian, vine, paper, intervals, billion, second_worker, many_tasks)
+    for function in (
+        *(losses, peers, fft, totals, gaussian, vine, mle, intervals),
+        *(commands.hundred_million, commands.rare_losses, commands.bank, commands.start_up, commands.million_rows),
+        *(commands.paper, limits.billion, limits.second_worker, limits.many_tasks),
+    )
 }
 
 if __name__ == "__main__":

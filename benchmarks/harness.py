@@ -9,7 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -28,17 +28,17 @@ class Measured:
     output: str = ""
 
 
-def measure(command, environment=None):
+def measure(command):
     """Wall time, and the peak resident memory of the process and its children together."""
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
         began, peak = time.perf_counter(), 0
-        env = os.environ | ONE_THREAD | (environment or {})
+        env = os.environ | ONE_THREAD
         process = psutil.Popen(list(map(str, command)), stdout=output, stderr=errors, cwd=ROOT, env=env)
         while True:
             with suppress(psutil.Error):
                 peak = max(peak, sum(p.memory_info().rss for p in [process, *process.children(recursive=True)]))
             with suppress(psutil.TimeoutExpired):
-                status = process.wait(0.1)
+                status = process.wait(0.05)
                 break
         seconds = time.perf_counter() - began
         output.seek(0)
@@ -57,22 +57,42 @@ def median_of(runs):
     return Measured(statistics.median(r.seconds for r in runs), max(r.peak for r in runs), runs[-1].answer)
 
 
-def whole_command(job, *options, repeats=3, environment=None):
-    """`ghdask run` into a new folder; its answer is the first total VaR."""
+def compound_cell(mean, name="one"):
+    severity = '{ family = "gh", a = 1e4, b = 1e4, g = 2, h = 0.2 }'
+    return f'cells.{name} = {{ frequency = {{ family = "poisson", mean = {mean} }}, severity = {severity} }}'
+
+
+@contextmanager
+def job_file(text):
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "job.toml").write_text(text)
+        yield Path(folder, "job.toml")
+
+
+def whole_command(job, *options, repeats=3):
+    """`ghdask run` into a new folder; its answer is the sum of the cells' VaRs at the first level."""
     runs = []
     for _ in range(repeats):
         with tempfile.TemporaryDirectory() as scratch:
-            runs.append(measure([*GHDASK, "run", job, "--out", f"{scratch}/out", *options], environment))
+            runs.append(measure([*GHDASK, "run", job, "--out", f"{scratch}/out", *options]))
             with Path(scratch, "out", "risk.csv").open() as file:
-                runs[-1].answer = next(float(row["var"]) for row in csv.DictReader(file) if row["cell"] == "total")
+                rows = [row for row in csv.DictReader(file) if row["cell"] != "total"]
+            runs[-1].answer = sum(float(row["var"]) for row in rows if row["level"] == rows[0]["level"])
     return median_of(runs)
 
 
-def peer_python(package, interpreter="python3"):
+def _newer_python():
+    """Current releases of some peers need Python 3.12."""
+    candidates = [shutil.which("python3.12"), *Path.home().glob(".pyenv/versions/3.12*/bin/python")]
+    working = (c for c in candidates if c and not subprocess.run([c, "-V"], capture_output=True).returncode)
+    return next(working, sys.executable)
+
+
+def peer_python(package):
     """The interpreter of an environment that holds one peer, made on first use."""
     home = ROOT / "benchmarks" / ".peers" / package
     if not (home / "ready").exists():
-        base = shutil.which(os.environ.get("PEER_PYTHON", interpreter)) or sys.executable
+        base = os.environ.get("PEER_PYTHON") or _newer_python()
         subprocess.run([base, "-m", "venv", "--clear", home], check=True)
         subprocess.run([home / "bin" / "pip", "install", "--quiet", package], check=True, capture_output=True)
         (home / "ready").touch()

@@ -57,3 +57,25 @@ def ghdask_fft():
 
     count = as_frequency({"family": "poisson", "mean": MEAN})
     return lambda: computed_figures([Part(count, as_law(LOGNORMAL))], [0.999])[0].var[0], 1
+
+
+def random_bits():
+    """The floor: the generator's words, stored in a buffer that stays in cache."""
+    import numba
+
+    from ghdask.sampling.lanes import lanewise
+    from ghdask.sampling.streams import LANES, STRIDE, next_words
+
+    @lanewise
+    def store(state, out):
+        for position, words in next_words(state):
+            out[position] = words
+
+    @numba.njit
+    def fill(state, out, count):
+        for i in range(0, count, STRIDE):
+            store(((state, 0), (out, i & 511)))
+        return out[0]
+
+    state, out = np.arange(4 * LANES, dtype=np.uint64), np.empty(512, np.uint64)
+    return lambda: fill(state, out, 10**8), 10**8

@@ -6,21 +6,15 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from benchmarks.harness import GHDASK, verdict, whole_command
+from benchmarks.harness import GHDASK, compound_cell, job_file, verdict, whole_command
 from benchmarks.kernels import ghdask_gh
 
 DIRECT = 'cells.one.loss = { family = "gh", a = 1e4, b = 1e4, g = 2, h = 0.2 }'
 
 
-def compound_cell(mean):
-    severity = '{ family = "gh", a = 1e4, b = 1e4, g = 2, h = 0.2 }'
-    return f'cells.one = {{ frequency = {{ family = "poisson", mean = {mean} }}, severity = {severity} }}'
-
-
-def run_text(job, *options, **keys):
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "job.toml").write_text(job)
-        return whole_command(Path(folder, "job.toml"), *options, **keys)
+def run_text(text, *options, **keys):
+    with job_file(text) as job:
+        return whole_command(job, *options, **keys)
 
 
 def billion():

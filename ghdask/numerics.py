@@ -1,4 +1,4 @@
-"""Array types and the compiler settings that every kernel shares."""
+"""Array types, the order of floats, and the compiler settings that every kernel shares."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -29,3 +29,13 @@ def inlined(function: _Function) -> _Function:
     import numba
 
     return cast(_Function, numba.njit(function, error_model="numpy", forceinline=True))
+
+
+def to_ordinals(x: Floats) -> Ints:
+    """Number the floats in order, so that neighbours differ by one."""
+    bits = np.ascontiguousarray(x).view(np.int64)
+    return np.where(bits < 0, np.iinfo(np.int64).min - bits, bits)
+
+
+def from_ordinals(ordinals: Ints) -> Floats:
+    return np.where(ordinals < 0, np.iinfo(np.int64).min - ordinals, ordinals).view(np.float64)

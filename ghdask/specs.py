@@ -1,38 +1,15 @@
-"""TOML tables: read them, build objects from their keys, and check their numbers."""
+"""Build objects from `{ family = ..., key = value }` tables, and check their numbers."""
 
-import codecs
 import inspect
 import math
 import numbers
-import tomllib
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Any, TypeVar
 
 from ghdask.errors import InputError, unknown
 
 Spec = dict[str, Any]
 T = TypeVar("T")
-LARGEST_TOML = 20_000_000
-
-
-def read_toml(path: Path) -> dict[str, Any]:
-    try:
-        if path.stat().st_size > LARGEST_TOML:
-            raise InputError(f"{path} is over {LARGEST_TOML // 10**6} MB; put losses in a [data] file instead")
-        content = path.read_bytes()
-        wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        text = content.decode("utf-16" if wide else "utf-8-sig")
-        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
-    except UnicodeDecodeError:
-        raise InputError(f"{path} is not UTF-8 text; save it as UTF-8") from None
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(
-            f"{path} is not valid TOML: {error}; text needs straight quotes, a path forward slashes, and a "
-            "number a decimal point and no commas"
-        ) from None
 
 
 def family_of(spec: object, families: Mapping[str, T]) -> tuple[T, Spec]:

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from ghdask.cli.shared import Cluster, Scheduler, Workers, carry_out, levels_of, numbers
+from ghdask.cli.shared import Cluster, Scheduler, Workers, carry_out, levels_of, numbers, resources_of
 from ghdask.errors import InputError
 
 
@@ -42,7 +42,6 @@ def fit(
     cluster: Cluster = None,
 ) -> None:
     """Fit and compare distributions on a loss file."""
-    from ghdask.engine.clusters import Resources
     from ghdask.job.job_file import parse_setting
     from ghdask.job.schema import Bootstrap, Data, validated
     from ghdask.workflows.fit_file import FitFile, FitRequest
@@ -71,4 +70,4 @@ def fit(
         (ends[0], ends[1]) if ends else None,
     )  # fmt: skip
     with tempfile.TemporaryDirectory() as scratch:
-        carry_out(FitFile(request), out or scratch, Resources.from_options(workers, scheduler, cluster))
+        carry_out(FitFile(request), out or scratch, resources_of(workers, scheduler, cluster))

@@ -4,7 +4,19 @@ from typing import Annotated
 
 import typer
 
-from ghdask.cli.shared import Cluster, JobFile, Out, Scheduler, Settings, Wait, Workers, carry_out, numbers, tell
+from ghdask.cli.shared import (
+    Cluster,
+    JobFile,
+    Out,
+    Scheduler,
+    Settings,
+    Wait,
+    Workers,
+    carry_out,
+    numbers,
+    resources_of,
+    tell,
+)
 from ghdask.report.text import figure
 
 # Writing, reading back and checking a stored byte, on a local disk.
@@ -16,11 +28,10 @@ def run(
     settings: Settings = None, wait: Wait = 600,
 ) -> None:  # fmt: skip
     """Run a job to its tables. The same command resumes or extends it."""
-    from ghdask.engine.clusters import Resources
     from ghdask.job.job_file import load_job
     from ghdask.workflows.runner import prepare
 
-    resources = Resources.from_options(workers, scheduler, cluster, wait)
+    resources = resources_of(workers, scheduler, cluster, wait)
     finished = carry_out(prepare(load_job(job, settings or ())), out, resources)
     for name, tally in finished.manifest["timings"].items():
         if isinstance(tally, dict) and tally["blocks_kept"]:
@@ -56,7 +67,6 @@ def scale(
     wait: Wait = 600,
 ) -> None:
     """Measure strong and weak scaling of a job's simulation, and where the time goes."""
-    from ghdask.engine.clusters import Resources
     from ghdask.job.job_file import load_job
     from ghdask.report.progress import show_progress
     from ghdask.report.scaling import scaling_plot
@@ -64,7 +74,7 @@ def scale(
     from ghdask.workflows.results import rows_of
     from ghdask.workflows.scaling import measure_scaling
 
-    resources, counts = Resources.from_options(None, None, cluster, wait), numbers("--workers", workers)
+    resources, counts = resources_of(None, None, cluster, wait), numbers("--workers", workers)
     finished = measure_scaling(load_job(job, settings or ()), counts, out, resources, show_progress, scaling_plot)
     print(table(rows_of(finished, "scaling")))
     for note in finished.notes:

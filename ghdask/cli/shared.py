@@ -42,6 +42,14 @@ def levels_of(text: str) -> list[float]:
         return checked_levels(levels)
 
 
+def resources_of(workers: int | None, scheduler: str | None, cluster: Path | None, wait: float = 600) -> "Resources":
+    from ghdask.engine.cluster_file import ClusterFile
+    from ghdask.engine.clusters import Resources
+    from ghdask.job.toml import read_toml
+
+    return Resources(None, workers, scheduler, ClusterFile.of(read_toml(cluster), cluster) if cluster else None, wait)
+
+
 def show(run: "Run") -> dict[str, bytes]:
     """Print a run's tables, so that they need not wait for the page, and then draw that."""
     from ghdask.report.terminal import summary

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from ghdask.cli.shared import Cluster, Scheduler, Wait, Workers, levels_of, show
+from ghdask.cli.shared import Cluster, Scheduler, Wait, Workers, levels_of, resources_of, show
 from ghdask.errors import RunError
 
 Stored = Annotated[str, typer.Argument(metavar="DIR", help="The output folder of a run.")]
@@ -31,12 +31,12 @@ def verify(
     workers: Workers = None, scheduler: Scheduler = None, cluster: Cluster = None, wait: Wait = 600,
 ) -> None:  # fmt: skip
     """Check every chunk and table, and recompute some blocks bit for bit."""
-    from ghdask.engine.clusters import Resources, open_pool
+    from ghdask.engine.clusters import open_pool
     from ghdask.engine.folder import open_folder
     from ghdask.report.progress import show_progress
     from ghdask.workflows.stored import verify
 
-    with open_pool(Resources.from_options(workers, scheduler, cluster, wait), show_progress) as pool:
+    with open_pool(resources_of(workers, scheduler, cluster, wait), show_progress) as pool:
         found = verify(open_folder(folder), sample, pool)
     for line in found.passed:
         print(f"ok: {line}")
@@ -53,7 +53,7 @@ def report(
     workers: Workers = None, scheduler: Scheduler = None, cluster: Cluster = None, wait: Wait = 600,
 ) -> None:  # fmt: skip
     """Reduce a stored run again, perhaps at other levels, and rewrite its tables and page."""
-    from ghdask.engine.clusters import Resources, open_pool
+    from ghdask.engine.clusters import open_pool
     from ghdask.engine.folder import open_folder
     from ghdask.report.progress import show_progress
     from ghdask.workflows.stored import report_again
@@ -61,5 +61,5 @@ def report(
     # Levels with spaces between them arrive as further arguments.
     words = [*(levels or ()), *(more or ())]
     wanted = levels_of(" ".join(words)) if words else None
-    with open_pool(Resources.from_options(workers, scheduler, cluster, wait), show_progress) as pool:
+    with open_pool(resources_of(workers, scheduler, cluster, wait), show_progress) as pool:
         report_again(open_folder(folder), wanted, pool, show)

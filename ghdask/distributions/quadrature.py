@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ghdask.numerics import Floats, Ints
+from ghdask.numerics import Floats, from_ordinals, to_ordinals
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 _OCTAVES = 64
@@ -39,16 +39,6 @@ def tail_integral(function: Callable[[Floats], Floats], low: float, high: float)
             # Only a power tail is left this far out, and its octaves form a geometric series.
             ratio = float(parts[-1] / parts[-2])
             return total + float(parts[-1]) * (ratio / (1 - ratio) if ratio < 1 - 1e-9 else math.inf)
-
-
-def to_ordinals(x: Floats) -> Ints:
-    """Number the floats in order, so that neighbours differ by one."""
-    bits = np.ascontiguousarray(x).view(np.int64)
-    return np.where(bits < 0, np.iinfo(np.int64).min - bits, bits)
-
-
-def from_ordinals(ordinals: Ints) -> Floats:
-    return np.where(ordinals < 0, np.iinfo(np.int64).min - ordinals, ordinals).view(np.float64)
 
 
 def _narrowed(rising: Callable[[Floats], Floats], target: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ghdask.errors import InputError, about, needs_extra, unknown
-from ghdask.specs import call_with, read_toml, whole
+from ghdask.specs import call_with, whole
 
 QUEUES = ("slurm", "pbs", "sge", "lsf")
 KINDS = ("local", *QUEUES, "ssh", "scheduler")
@@ -52,10 +52,10 @@ class ClusterFile:
     options: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def read(cls, path: Path) -> "ClusterFile":
-        keys = read_toml(path)
+    def of(cls, keys: Mapping[str, Any], path: Path) -> "ClusterFile":
+        """From the keys of the file at `path`, which its own paths are relative to."""
         if isinstance(keys.get("tls"), dict):
-            keys["tls"] = {key: str(path.resolve().parent / str(name)) for key, name in keys["tls"].items()}
+            keys = {**keys, "tls": {key: str(path.resolve().parent / str(name)) for key, name in keys["tls"].items()}}
         with about(str(path)):
             return call_with(cls, keys)
 

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 from ghdask.engine.cluster_file import ClusterFile, local_cluster
@@ -33,12 +32,6 @@ class Resources:
     @property
     def chosen(self) -> list[str]:
         return [name for name in ("client", "workers", "scheduler", "cluster") if getattr(self, name) is not None]
-
-    @classmethod
-    def from_options(
-        cls, workers: int | None, scheduler: str | None, cluster: Path | None, wait: float = 600.0
-    ) -> "Resources":
-        return cls(None, workers, scheduler, ClusterFile.read(cluster) if cluster else None, wait)
 
     def in_processes(self) -> "Resources":
         """A worker process on each core, for work that holds the GIL."""

@@ -10,11 +10,10 @@ from functools import partial
 
 import numpy as np
 
-from ghdask.distributions.quadrature import from_ordinals, to_ordinals
 from ghdask.engine.pool import Pool
 from ghdask.engine.reduce import fold
 from ghdask.engine.store import Store
-from ghdask.numerics import Floats, Ints
+from ghdask.numerics import Floats, Ints, from_ordinals, to_ordinals
 
 Series = tuple[str, tuple[int, ...]]
 

@@ -1,6 +1,5 @@
 """Guess a loss file's columns, and draft a job from them."""
 
-import json
 import re
 from collections import Counter
 from collections.abc import Callable
@@ -15,6 +14,7 @@ from ghdask.job.amounts import parse_amounts
 from ghdask.job.columns import Columns
 from ghdask.job.dates import FORMATS, parse_dates
 from ghdask.job.sources import read_columns
+from ghdask.job.toml import toml_value
 from ghdask.names import name_key
 
 _AMOUNT = re.compile(r"loss|amount|cost|claim|total|gross|severity", re.IGNORECASE)
@@ -78,12 +78,9 @@ def guess_columns(file: Path, sheet: str | None = None, encoding: str | None = N
 def draft_job(file: Path, sheet: str | None = None) -> str:
     guess = guess_columns(file, sheet)
 
-    def quoted(text: object) -> str:
-        return json.dumps(text, ensure_ascii=False)
-
     def choice(key: str, names: list[str], active: bool = True) -> list[str]:
-        others = f"  # or {', '.join(map(quoted, names[1:6]))}" * (len(names) > 1)
-        return [f"{'# ' * (not active)}{key} = {quoted(names[0])}{others}"] if names else []
+        others = f"  # or {', '.join(map(toml_value, names[1:6]))}" * (len(names) > 1)
+        return [f"{'# ' * (not active)}{key} = {toml_value(names[0])}{others}"] if names else []
 
     lines = [
         "# A draft: every column below is a guess, so check each before you rely on the figures.",
@@ -92,7 +89,7 @@ def draft_job(file: Path, sheet: str | None = None) -> str:
         "levels = [0.95, 0.99, 0.999]",
         "",
         "[data]",
-        f"file = {quoted(file.as_posix())}",
+        f"file = {toml_value(file.as_posix())}",
         *choice("sheet", [sheet] if sheet else []),
         *choice("amount", guess.amounts),
         *(choice("date", guess.dates) or ["# years = 1  # No dates were found: give the length of the record."]),

@@ -14,7 +14,7 @@ from pydantic import BaseModel
 from ghdask.distributions import Frequency, Law, as_law
 from ghdask.errors import InputError, about
 from ghdask.job.schema import Job
-from ghdask.specs import read_toml
+from ghdask.job.toml import read_toml
 
 
 def key_path(key: str) -> list[str]:

@@ -23,7 +23,7 @@ from ghdask.workflows.bootstrap import (
 from ghdask.workflows.dependence_tables import CopulaTests, as_declarations, link_rows
 from ghdask.workflows.replications import Replicated, few_replications_note
 from ghdask.workflows.resolve import resolve
-from ghdask.workflows.simulation import draws_layout
+from ghdask.workflows.simulation import compile_reductions, draws_layout
 from ghdask.workflows.workflow import Workflow
 
 
@@ -65,6 +65,10 @@ class Capital(Workflow):
             self.batches.append(
                 (self.tests.work.layout("copula_tests", job.fit.copula_tests, 10, mark), self.tests.work)
             )
+
+    def warm_up(self) -> None:
+        super().warm_up()
+        compile_reductions()
 
     def early_notes(self) -> list[str]:
         notes = self.resolved.cell_notes()

@@ -1,15 +1,14 @@
 """What a run says about dependence: the copulas, their tests, diversification and allocation."""
 
-import json
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from ghdask.dependence.goodness import TESTS, CramerVonMises
 from ghdask.dependence.observations import ranks
+from ghdask.job.toml import toml_value
 from ghdask.model import TOTAL, Model
 from ghdask.numerics import Floats
 from ghdask.risk.measures import Portfolio
@@ -29,12 +28,6 @@ def link_rows(model: Model) -> list[Row]:
         for name, copula in model.dependence.items()
         for link in copula.links()
     ]
-
-
-def toml_value(value: Any) -> str:
-    if isinstance(value, Mapping):
-        return "{ " + ", ".join(f"{key} = {toml_value(part)}" for key, part in value.items()) + " }"
-    return json.dumps(value, ensure_ascii=False)
 
 
 def as_declarations(model: Model) -> bytes:

@@ -56,6 +56,10 @@ def _tail_sums(store: Store, summers: Sequence[Summer], task: int) -> Ints:
     return np.array([one(d) for d in range(len(summers))])
 
 
+def compile_reductions() -> None:
+    exact_sums(Summer(np.zeros((2, 1)), [False, False], [1.0], [np.zeros(1)])(np.zeros(1), lambda _: np.zeros(1)))
+
+
 def reduce_draws(
     store: Store, model: Model, margins: Sequence[Margin], levels: Sequence[float], pool: Pool
 ) -> dict[str, tuple[Portfolio, Floats]]:

@@ -11,6 +11,7 @@ from ghdask.engine.cluster_file import ClusterFile
 from ghdask.engine.folder import open_folder
 from ghdask.engine.pool import ThreadPool
 from ghdask.job.job_file import load_job, with_value
+from ghdask.job.toml import read_toml
 from ghdask.model.simulator import Simulator
 from ghdask.workflows import capital
 from ghdask.workflows.stored import report_again, verify
@@ -175,6 +176,6 @@ def test_a_run_that_cannot_fit_and_an_oversized_job_file_are_refused(tmp_path):
 
 @pytest.mark.parametrize("path", sorted((ROOT / "cluster").glob("[!k]*.toml")), ids=lambda path: path.name)
 def test_cluster_files_listen_on_loopback_or_demand_tls(path):
-    cluster = ClusterFile.read(path)
+    cluster = ClusterFile.of(read_toml(path), path)
     assert cluster.on_loopback == (path.stem == "local")
     assert cluster.on_loopback or cluster.security().require_encryption

@@ -1,0 +1,116 @@
+"""Whole commands on every core, with their stores, tables and report."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from benchmarks.copulas import write_paper_analysis
+from benchmarks.harness import (
+    GHDASK,
+    ROOT,
+    compare,
+    compound_cell,
+    job_file,
+    measure,
+    median_of,
+    verdict,
+    whole_command,
+)
+
+LEVELS = "levels = [0.95, 0.99, 0.999]"
+
+
+def _numpy(job, stores, repeats):
+    runs = []
+    for _ in range(repeats):
+        with tempfile.TemporaryDirectory() as folder:
+            runs.append(measure([sys.executable, "-m", "benchmarks.numpy_jobs", job, f"{folder}/z" if stores else "-"]))
+            runs[-1].answer = float(runs[-1].output)
+    return median_of(runs)
+
+
+def hundred_million():
+    with job_file(f"draws = 1e8\n{LEVELS}\n{compound_cell(100)}") as job:
+        yield compare(
+            "100 million draws of Poisson(100), against one NumPy process",
+            whole_command(job),
+            _numpy(job, False, 1),
+            12,
+            0.002,
+        )
+
+
+def rare_losses():
+    with job_file("\n".join(["draws = 5e7", LEVELS, *(compound_cell(0.5, f"cell{i}") for i in range(8))])) as job:
+        yield compare(
+            "Eight Poisson(0.5) cells, 50 million draws, against NumPy and Zarr",
+            whole_command(job),
+            _numpy(job, True, 3),
+            2,
+            0.005,
+        )
+
+
+def bank():
+    job = ROOT / "jobs" / "bank_56_cells.toml"
+    # The baseline has no shocks, so the answers are compared on the job without them.
+    ours = whole_command(job)
+    ours.answer = whole_command(job, "--set", "shocks={}", repeats=1).answer
+    yield compare(
+        "The 56-cell bank, a million years, against NumPy loss by loss", ours, _numpy(job, False, 1), 10, 0.01
+    )
+
+
+def _seconds_to_table(job, cache):
+    with tempfile.TemporaryDirectory() as folder:
+        began, env = time.perf_counter(), os.environ | {"NUMBA_CACHE_DIR": cache}
+        with subprocess.Popen(
+            [*GHDASK, "run", job, "--out", folder], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, env=env
+        ) as run:
+            assert run.stdout.readline()
+            printed = time.perf_counter() - began
+            run.stdout.read()
+        return printed, time.perf_counter() - began
+
+
+def start_up():
+    file = ROOT / "jobs" / "synthetic_losses.csv"
+    data = f'data = {{ file = "{file}", amount = "Synthetic loss", date = "Date", threshold = 1e5 }}'
+    for name, text in (("declared", compound_cell(100)), ("fitted", data)):
+        with job_file(f"draws = 1e6\n{text}") as job, tempfile.TemporaryDirectory() as cache:
+            first, *later = (_seconds_to_table(job, cache) for _ in range(6))
+        table, whole = sorted(later)[2]
+        text = (
+            f"{table:.1f} s to the table (limit 3) and {whole:.1f} s in all; {first[0]:.1f} s the first time (limit 20)"
+        )
+        yield verdict(f"A small {name} job", text, table < 3 and first[0] < 20)
+    seconds = median_of([measure([*GHDASK, "--help"]) for _ in range(5)]).seconds
+    yield verdict("ghdask --help", f"{seconds:.2f} s (limit 0.5)", seconds < 0.5)
+
+
+def paper():
+    with tempfile.TemporaryDirectory() as folder:
+        run = whole_command(write_paper_analysis(folder), repeats=1)
+    yield verdict(
+        "Bee and Hambuckers' whole analysis",
+        f"{run.seconds:.0f} s (limit 360), {run.peak / 1e6:,.0f} MB",
+        run.seconds < 360,
+    )
+
+
+def million_rows():
+    rows = (
+        f'{1 + i % 28}.{1 + i % 12}.{2000 + i % 19} {i % 24}:{i % 60:02};cell {i % 7};"{i % 977 + 1}.{i % 991:03},50 €"'
+        for i in range(10**6)
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "l.csv").write_text("\n".join(["Date;Cell;Loss", *rows]), encoding="utf-8")
+        keys = f"file='{folder}/l.csv', amount='Loss', date='Date', cell='Cell'"
+        code = f"from ghdask.job.loss_file import Data, load_losses; load_losses(Data({keys}))"
+        run = measure([sys.executable, "-c", code])
+    yield verdict(
+        "A million rows in European formats", f"{run.seconds:.1f} s, {run.peak / 1e6:,.0f} MB", run.seconds < 10
+    )
