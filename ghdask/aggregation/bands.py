@@ -48,13 +48,13 @@ class Solver:
 
     def band(self, engine: Engine, low: float, top: float, points: int) -> Band:
         """The total up to `top`; accurate, and perhaps only given, from `low` on."""
-        step = (top - self.bottom) / (points - 2)
+        step = (top - self.bottom) / points
         first = math.floor(self.bottom / step)
         window = first if low <= self.bottom else max(first, math.floor(low / 2 / step))
         severities, mean = [], 0.0
         for part in self.parts:
             lowest = math.floor(part.lowest_loss / step)
-            masses = np.pad(part.masses(step, lowest, points), (lowest - first, 0))
+            masses = np.concatenate([np.zeros(lowest - first), part.masses(step, lowest, points)])
             severities.append((part.frequency, masses))
             # One loss beyond the lattice puts the total beyond it, so its excess simply adds on.
             mean += part.frequency.mean * step * np.sum(masses * np.arange(first, points + 1)) + part.excess(
@@ -69,8 +69,9 @@ class Solver:
             zero = -solution.start
             above = (survival[zero - 1] + survival[zero] - self.empty) / 2 if zero else 1 - self.empty
             at_zero = stop_loss[zero] + step * survival[zero] / 2
-            x, stop_loss = np.insert(x, zero, [0, 0]), np.insert(stop_loss, zero, [at_zero, at_zero])
-            survival = np.insert(survival, zero, [above + self.empty, above])
+            # Two points at zero, one on each side of the atom.
+            pairs = ((x, [0, 0]), (survival, [above + self.empty, above]), (stop_loss, [at_zero, at_zero]))
+            x, survival, stop_loss = (np.concatenate([values[:zero], pair, values[zero:]]) for values, pair in pairs)
         if not np.isfinite(survival).all():
             raise InputError(f"{engine.name} overflowed on this total; use simulation")
         return Band(x, np.minimum.accumulate(survival.clip(0, 1)), np.maximum(stop_loss, 0), low)
@@ -104,9 +105,9 @@ class Solver:
         lowest = max(band.survival[-1], FARTHEST_TAIL)
         return expit(np.linspace(logit(lowest), logit(highest), 66)[1:-1]) if highest > lowest * 1.0001 else np.empty(0)
 
-    def refined(self, low: float, top: float, tails: Floats | None) -> Band:
+    def refined(self, low: float, top: float, tails: Floats | None, coarse: Band | None = None) -> Band:
         engine, points = self.engine, self.engine.fewest_points
-        coarse = self.band(engine, low, top, points)
+        coarse = coarse or self.band(engine, low, top, points)
         while True:
             points *= 2
             fine = self.band(engine, low, top, points)
@@ -129,14 +130,14 @@ class Solver:
         """Bands from the far tail down to the atom at zero, or to where no probability is left."""
         bands: list[Band] = []
         top = self.top_for(FARTHEST_TAIL * min(1.0, 100 * (1 - self.empty)))
-        while len(bands) < _MOST_BANDS and top / RATIO > -self.bottom:
-            scout = self.band(_SCOUT, -math.inf, top, _SCOUT.most_points)
-            above_zero = scout.survival[np.searchsorted(scout.x, 0, side="right") - 1]
-            if above_zero - np.interp(top / RATIO, scout.x, scout.survival) < 1e-5 * (1 - self.empty):
-                break
-            bands.append(self.refined(top / RATIO, top, None))
+        while True:
+            coarse = self.band(self.engine, -math.inf, top, self.engine.fewest_points)
+            above_zero = coarse.survival[np.searchsorted(coarse.x, 0, side="right") - 1]
+            beneath = above_zero - np.interp(top / RATIO, coarse.x, coarse.survival)
+            if beneath < 1e-5 * (1 - self.empty) or top / RATIO <= -self.bottom or len(bands) == _MOST_BANDS:
+                return [*bands, self.refined(-math.inf, top, None, coarse)]
+            bands.append(self.refined(top / RATIO, top, None, coarse))
             top /= RATIO
-        return [*bands, self.refined(-math.inf, top, None)]
 
     def at_tails(self, tails: Sequence[float]) -> list[Band]:
         """For each tail probability, a band refined for it. Those of one order of size share a band."""

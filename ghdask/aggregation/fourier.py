@@ -41,7 +41,9 @@ def by_fft(lattice: Lattice) -> Solution:
     period, tilt = 2 * lattice.points, 16.0
 
     def transform(sequence: Floats) -> Any:
-        return fft.rfft(np.roll(np.pad(sequence, (0, period - sequence.size)), lattice.first))
+        # Negative points wrap round to the end of the period.
+        zero = -lattice.first
+        return fft.rfft(np.concatenate([sequence[zero:], np.zeros(period - sequence.size), sequence[:zero]]))
 
     k = np.arange(lattice.first, lattice.last + 1)
     values = fft.irfft(_survival_transform(lattice, period, tilt, transform)[0], period)

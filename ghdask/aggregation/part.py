@@ -60,6 +60,9 @@ class Part:
     # Holds the severity's table once it is built; a part's variants share it.
     _built: list[Floats] = field(default_factory=list, repr=False, compare=False)
 
+    # Every refinement of a grid asks for the same one.
+    _excesses: dict[float, float] = field(default_factory=dict, init=False, repr=False, compare=False)
+
     def weighted(self, weight: float) -> "Part":
         return replace(self, weight=weight)
 
@@ -88,7 +91,9 @@ class Part:
 
     def excess(self, x: float) -> float:
         """The expected sum of the amounts by which weighted losses pass x."""
-        return self.frequency.mean * self.weight * self.severity.stop_loss(x / self.weight)
+        if x not in self._excesses:
+            self._excesses[x] = self.frequency.mean * self.weight * self.severity.stop_loss(x / self.weight)
+        return self._excesses[x]
 
     def chance_of(self, loss_chance: Floats | float) -> Floats:
         """The chance that every loss in a total does something that one does with `loss_chance`."""

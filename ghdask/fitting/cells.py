@@ -101,6 +101,9 @@ class FittedCell:
 
 
 def _rank(x: Floats, recipe: CellRecipe, threshold: Threshold, resampled: bool) -> tuple[list[Fit], list[str]]:
+    if resampled and recipe.approach == "naive" and threshold != "unknown":
+        # A naive fit is a law below the threshold too, so a sample simulated from it has losses there.
+        threshold = None
     if recipe.severity != "best":
         single = Recipe(recipe.severity, recipe.estimator, threshold, recipe.approach, recipe.options)
         return [Fit(x, single, resampled)], []
@@ -115,10 +118,18 @@ def _rank(x: Floats, recipe: CellRecipe, threshold: Threshold, resampled: bool) 
 def _fit_totals(name: str, record: Record, recipe: CellRecipe, weight: float, resampled: bool) -> FittedCell:
     if record.periods is None:
         raise InputError('model = "totals" needs the date column of [data], to sum the losses by period')
-    totals = record.totals(name)
+    if recipe.gross_up:
+        raise InputError('gross_up adds single losses, so it cannot serve model = "totals"; remove one of them')
+    if not (totals := record.totals(name)).size:
+        raise InputError(f'model = "totals" needs whole {record.period}s, and the span has none; check start and end')
     ranking, remarks = _rank(totals[totals != 0], recipe, recipe.totals_threshold, resampled)
     if ranking[0].losses.size < np.count_nonzero(totals):
         raise InputError("some period totals lie below totals_threshold; lower it")
+    idle = {
+        "frequency": recipe.frequency != "poisson",
+        "approach": recipe.approach in ("naive", "shifted") and recipe.totals_threshold is None,
+    }
+    remarks += [f"`{key}` has no effect on this fit of period totals" for key, is_set in idle.items() if is_set]
     return FittedCell(recipe, ranking, weight, empty_share=float(np.mean(totals == 0)), remarks=remarks)
 
 
@@ -126,9 +137,7 @@ def _fit_compound(
     name: str, record: Record, external: Record | None, recipe: CellRecipe, weight: float, resampled: bool
 ) -> FittedCell:
     x = record.amounts[name]
-    # A naive fit is a law below the threshold too, so a sample simulated from it has losses there.
-    ignore = resampled and recipe.approach == "naive"
-    ranking, remarks = _rank(x, recipe, None if ignore else record.threshold, resampled)
+    ranking, remarks = _rank(x, recipe, record.threshold, resampled)
     frequency, count_notes = fit_frequency(recipe.frequency, x.size / record.length, record.counts(name))
     fitted = FittedCell(recipe, ranking, weight, frequency, remarks=remarks + count_notes)
     if recipe.gross_up:
@@ -140,13 +149,20 @@ def _fit_compound(
             raise InputError("gross_up needs a threshold, the truncated approach, and a family that goes below it")
         note = f"the frequency is grossed up, as only {1 - fitted.fit.below_threshold:.3g} of all losses are recorded"
         fitted.remarks.append(note)
+    if recipe.totals_threshold is not None:
+        fitted.remarks.append("`totals_threshold` has no effect on a compound cell")
     if external is None:
+        fitted.remarks.extend(
+            ["`external_weight` has no effect without [data.external]"] * bool(recipe.external_weight)
+        )
         return fitted
     if name not in external.amounts:
         return replace(fitted, remarks=[*fitted.remarks, "the external file has no such cell, so none is mixed in"])
     with about("external losses"):
         outside = _rank(external.amounts[name], recipe, external.threshold, resampled)[0][0]
     share = recipe.external_weight or outside.losses.size / (outside.losses.size + x.size)
+    if (outside.threshold or 0) < (fitted.fit.threshold or 0):
+        fitted.remarks.append("external losses start below the internal threshold, and so dilute the severity")
     if recipe.external_weight is None:
         fitted.remarks.append(f"external losses weigh {share:.3g}, their share of the count; see fit.external_weight")
     return replace(fitted, external=outside, external_weight=share)

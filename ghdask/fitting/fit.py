@@ -39,16 +39,16 @@ class Fit:
         self.losses = losses
         self._notes += check_variety(losses, self.family, recipe.free, resampled)
         self._sample, self._cut = recipe.as_fitted(losses, self.threshold)
+        shift = (self.threshold or 0.0) if recipe.approach == "shifted" and not recipe.is_empirical else 0.0
         if recipe.is_empirical:
             note = "the empirical law never exceeds the largest recorded loss"
             estimate = Estimate(Empirical(losses), [], [note], {}, math.nan)
         else:
-            estimate = recipe.estimate(self._sample, self._cut)
+            estimate = recipe.estimate(self._sample, self._cut, shift)
         law, self._estimate = estimate.law, estimate
         self.params = {name: getattr(law, name) for name in law.parameters} | (estimate.params or {})
         if recipe.threshold == "unknown":
             self.params["threshold"] = self.threshold
-        shift = self.threshold if recipe.approach == "shifted" and not recipe.is_empirical else None
         self.ground_up: Law = Shifted(law, shift) if shift else law
         self._truncated = self._cut > -math.inf and estimate.loglik is None
         self.distribution: Law = Truncated(law, self._cut) if self._truncated else self.ground_up

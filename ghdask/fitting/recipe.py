@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from ghdask.distributions import PARAMETRIC
@@ -46,6 +46,8 @@ class Recipe:
         if self.threshold not in (None, "unknown"):
             number("threshold", self.threshold)
         if self.is_empirical:
+            if self.options:
+                raise InputError("an empirical law is not estimated, so it takes no options")
             return
         if self.estimator != "mle" and self.family not in (("gh", "gpd") if self.estimator == "pot" else ("gh",)):
             raise InputError(f"the {self.estimator} estimator does not fit the {self.family} family; use mle")
@@ -68,7 +70,7 @@ class Recipe:
         """The number of parameters that are estimated."""
         family = self.fitted_family
         if family == "spliced":
-            return 3 + len(PARAMETRIC.get(self.options.get("body", ""), PARAMETRIC["lognormal"]).parameters)
+            return 3 + len(PARAMETRIC.get(str(self.options.get("body")), PARAMETRIC["lognormal"]).parameters)
         return len(set(PARAMETRIC[family].parameters) - {"location"}) if family in PARAMETRIC else 0
 
     def as_fitted(self, x: Floats, threshold: float | None) -> tuple[Floats, float]:
@@ -77,7 +79,11 @@ class Recipe:
             return x, -math.inf
         return (x - threshold, -math.inf) if self.approach == "shifted" else (x, threshold)
 
-    def estimate(self, x: Floats, cut: float) -> Estimate:
+    def estimate(self, x: Floats, cut: float, shift: float = 0.0) -> Estimate:
+        """`shift` is what was taken off the losses."""
+        if shift and (at := self.options.get("tail_threshold")) is not None:
+            options = self.options | {"tail_threshold": number("tail_threshold", at, least=shift) - shift}
+            return replace(self, options=options).estimate(x, cut)
         if self.family == "spliced":
             return call_with(tails.splice, self.options, x, cut)
         if self.family != "gh" and self.estimator == "mle":

@@ -73,9 +73,18 @@ def parse_amounts(table: Columns, column: str, decimal: str | None) -> Floats:
             f"column {column!r} mixes decimal points ({example(only_point)}) and decimal commas "
             f"({example(only_comma)}); correct one of them"
         )
-    if decimal is None and either.any() and not (only_point | only_comma).any():
+    # One typo must not turn a column of thousands into decimals, so that reading needs more than a stray entry.
+    shrinks = (only_point.any() and np.any(with_point < with_comma)) or (
+        only_comma.any() and np.any(with_comma < with_point)
+    )
+    deciding = int(np.sum(only_point | only_comma))
+    if (
+        decimal is None
+        and either.any()
+        and (not deciding or (shrinks and deciding < min(either.sum(), 3 + either.sum() / 50)))
+    ):
         # Where 1.234 means a thousand, spreadsheets do not separate fields with commas.
-        if table.delimiter != "," or not np.all(with_point < with_comma):
+        if table.delimiter != "," or not np.all((with_point < with_comma) | only_point):
             raise InputError(
                 f"column {column!r} is ambiguous: {example(either)} is {with_point[either][0]:g} or "
                 f'{with_comma[either][0]:g}. Set decimal = "." or decimal = ","'

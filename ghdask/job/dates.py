@@ -47,6 +47,8 @@ def _serial(text: str) -> datetime.date | None:
 def _by_pattern(pattern: str, text: str) -> datetime.date | None:
     try:
         return datetime.datetime.strptime(text, pattern).date()
+    except re.error:
+        raise InputError(f"date_format {pattern!r} repeats a field; correct it") from None
     except ValueError:
         return None
 

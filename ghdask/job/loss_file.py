@@ -19,7 +19,8 @@ from ghdask.names import name_key, tidy
 from ghdask.numerics import Floats, Ints
 
 CELL_JOIN = " / "
-_TOTALS = re.compile(r"(?:grand |sub ?-?)?totals?:?|sum:?|summe:?|gesamt:?|.* (?:sub)?total", re.IGNORECASE)
+_ONLY_TOTAL = re.compile(r"(?:(?:grand |sub ?-?)?totals?|sum|summe|gesamt):?", re.IGNORECASE)
+_HAS_TOTAL = re.compile(r"\b(?:(?:sub)?totals?|sum|summe|gesamt)\b", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ def _listed(names: str | list[str] | None) -> list[str]:
 def _coded(values: Sequence[object]) -> tuple[Ints, list[str]]:
     """Each row's code, and each code's most usual spelling. Case and stray spaces make no new cell."""
     spellings: dict[str, Counter[str]] = {}
+    values = [value if type(value) is str else tidy(value) for value in values]
     counted = Counter(values)
     for value, count in counted.items():
         spellings.setdefault(name_key(value), Counter())[tidy(value)] += count
@@ -53,12 +55,20 @@ def _coded(values: Sequence[object]) -> tuple[Ints, list[str]]:
     return np.array([by_value[value] for value in values]), names
 
 
-def _totals_rows(table: Columns, amounts: Iterable[Floats], undated: np.ndarray) -> np.ndarray:
-    """Rows that say they are totals and have no date, and a last row that is the sum of the rest."""
-    marked = np.zeros(undated.size, bool)
-    for row in np.flatnonzero(undated):
-        marked[row] = bool(_TOTALS.fullmatch(str(table.labels[row]).strip()))
-    for x in amounts:
+def _totals_rows(names: Iterable[Sequence[object]], amounts: Iterable[Floats], dated: np.ndarray) -> np.ndarray:
+    """Rows that say they are totals, and a last row that is the sum of the rest.
+
+    A name such as "Total loss" may be a real one. It is taken for a totals row where it is rare, and the
+    row has no date or is as large as the two above it together.
+    """
+    marked, columns = np.zeros(dated.size, bool), list(amounts)
+    for column in names:
+        hits = {text: count for text, count in Counter(map(str, column)).items() if _HAS_TOTAL.search(text)}
+        for row in (row for row, value in enumerate(column if hits else ()) if str(value) in hits):
+            large = row >= 2 and any(x[row] >= 0.9999 * (x[row - 1] + x[row - 2]) for x in columns)
+            rare = hits[str(column[row])] <= 2
+            marked[row] |= bool(_ONLY_TOTAL.fullmatch(tidy(column[row]))) or (rare and (large or not dated[row]))
+    for x in columns:
         marked[-1] |= x.size > 5 and x[-1] > 0 and abs(np.nansum(x[:-1]) - x[-1]) <= 1e-4 * x[-1]
     return marked
 
@@ -75,10 +85,8 @@ class _Rows:
         self.left_out: Counter[str] = Counter()
         self.bad: dict[int, str] = {}
         undated = np.isnat(self.dates.days) if self.dates else np.ones(size, bool)
-        totals = _totals_rows(table, self.amounts.values(), undated)
-        for codes, names in self.cells:
-            totals |= np.array([bool(_TOTALS.fullmatch(name)) for name in names])[codes]
-        self._reject("a totals row", totals)
+        labels = [table.labels, *(table.values[column] for column in _listed(data.cell))]
+        self._reject("a totals row", _totals_rows(labels, self.amounts.values(), ~undated))
         if self.dates:
             self._reject("a blank or unreadable date", undated, data.date)
         for column, (codes, names) in zip(_listed(data.cell), self.cells, strict=True):
@@ -100,6 +108,11 @@ class _Rows:
             value = self.table.values[column][row] if column else None
             where = f" in {column!r}" * bool(column) + ("" if is_blank(value) else f": {tidy(value)[:40]!r}")
             self.bad.setdefault(int(row), f"{self.table.place(int(row))} has {reason}{where}")
+
+    def priced(self) -> np.ndarray:
+        """The rows that may set the span: one that is about to be skipped may not."""
+        readable = self.events & np.any([~np.isnan(x) for x in self.amounts.values()], axis=0)
+        return readable if readable.any() else self.events
 
     def sift_amounts(self) -> None:
         threshold = self.data.threshold if isinstance(self.data.threshold, float) else 0.0
@@ -127,7 +140,9 @@ class _Rows:
         for group, row in zip(groups, np.flatnonzero(self.events)[firsts], strict=True):
             for column, kept in self.kept.items():
                 parts = [names[codes[row]] for codes, names in self.cells] + [tidy(column)] * wide
-                members[CELL_JOIN.join(parts) or "all"] = [(column, np.flatnonzero(kept & (combined == group)))]
+                if (name := CELL_JOIN.join(parts) or "all") in members:
+                    raise InputError(f"two different cells would both be called {name!r}; rename one")
+                members[name] = [(column, np.flatnonzero(kept & (combined == group)))]
         return members
 
 
@@ -171,8 +186,9 @@ def load_losses(source: LossFile, *, need_span: bool = True, spellings: Iterable
         [],
     )
     if rows.dates:
-        days, span = rows.dates.days, Span.of(data, rows.dates, rows.events)
-        rows.drop("outside the span", ~span.holds(days))
+        days, span = rows.dates.days, Span.of(data, rows.dates, rows.priced())
+        # Only a span that was asked for excuses a row; an unreadable amount beyond the rest is still unreadable.
+        rows.drop("outside the span", (bool(data.start) & (days < span.start)) | (bool(data.end) & (days >= span.stop)))
         period, exposure, index = span.period, span.exposure, span.index(days)
         notes = span.notes(days[rows.events & span.holds(days)])
     rows.sift_amounts()

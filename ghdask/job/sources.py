@@ -16,8 +16,8 @@ _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
 def _read_frame(frame: Any, wanted: Sequence[str]) -> Columns:
-    if any(name is not None and name not in frame.columns for name in frame.index.names):
-        frame = frame.reset_index()
+    if levels := [name for name in frame.index.names if name is not None and name not in frame.columns]:
+        frame = frame.reset_index(levels)
     cells = frame.astype(object).where(frame.notna(), None)
     # Every row is a row here: one that is all missing is an amount that is missing.
     rows = ((*row, "row") for row in cells.itertuples(index=False, name=None))

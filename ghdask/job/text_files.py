@@ -46,6 +46,10 @@ def _find_header(lines: list[str], wanted: Sequence[str]) -> tuple[int, str]:
     """The header's line and the delimiter. Each line is tried afresh, as a title may hold a stray quote."""
     records = {d: [_first_record(lines[i:], d) for i in range(len(lines))] for d in _DELIMITERS}
     found = [(i, d) for d, rows in records.items() for i, row in enumerate(rows) if wanted and has_columns(row, wanted)]
+    if found:
+        # A title may be the one wanted word, but anything wider that holds the columns is the header.
+        first = next((i for i, d in sorted(found) if len(records[d][i]) > 1), min(found)[0])
+        found = [(i, d) for i, d in found if i == first]
     candidates = found or [(likely_header(rows), d) for d, rows in records.items()]
     line, delimiter = max(candidates, key=lambda pair: (len(records[pair[1]][pair[0]]), -pair[0]))
     return line, delimiter if len(records[delimiter][line]) > 1 else _NO_DELIMITER

@@ -65,8 +65,8 @@ class Exact:
     def needs_simulation(self, dependence: str) -> str:
         """Why this dependence model's total cannot be computed, or nothing if it can."""
         family = self.model.dependence[dependence].family
-        if len(self.model.cells) > 1 and family not in ("independent", "comonotone"):
-            return f"a {family} copula"
+        if len(self.model.cells) > 1 and family != "independent" and not self.model.moves_together(dependence):
+            return f"a {family} copula" + " of their counts" * (family == "comonotone")
         # Under comonotone dependence even a shock to one cell keeps the VaRs from adding up.
         reach = 1 if family == "independent" or len(self.model.cells) == 1 else 0
         if any(len(shock.severity) > reach for shock in self.model.shocks.values()):
@@ -77,7 +77,7 @@ class Exact:
         self, dependence: str, levels: Sequence[float], method: str, cells: dict[str, list[Figures]]
     ) -> list[Figures]:
         weights = {name: cell.weight for name, cell in self.model.cells.items() if cell.weight}
-        if len(weights) <= 1 or self.model.dependence[dependence].family == "comonotone":
+        if len(weights) <= 1 or self.model.moves_together(dependence):
             return [_added([(weight, cells[name][i]) for name, weight in weights.items()]) for i in range(len(levels))]
         if method == "sla":
             mean = sum(weight * self.model.mean(name) for name, weight in weights.items())

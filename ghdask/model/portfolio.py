@@ -117,6 +117,11 @@ class Model:
             return ""
         return f"a loss is negative with probability {share:.2g}; a threshold of 0 would exclude that"
 
+    def moves_together(self, dependence: str) -> bool:
+        """Whether the cells' own totals are comonotone. Comonotone counts still have independent losses."""
+        kinds = {self.sampler_for(dependence, name)[0] for name in self.cells}
+        return self.dependence[dependence].family == "comonotone" and kinds == {"totals"}
+
     def sampler_for(self, dependence: str, name: str) -> tuple[str, int]:
         """Whether a uniform gives a cell's "counts" or its "totals", and over how many periods at once."""
         copula, compound = self.dependence[dependence], self.cells[name].frequency is not None

@@ -37,9 +37,7 @@ def model_figures(model: Model, levels: Sequence[float], draws: int, seed: int) 
     if left := [name for name in model.dependence if (name, TOTAL) not in figures]:
         margins = [exact.margin(name) for name in model.cells]
         for name, loss, total in zip(left, *Simulator(exact, seed, left).draw(0, draws), strict=True):
-            portfolio, sums = measure_in_memory(
-                margins, levels, loss, total, model.dependence[name].family == "comonotone"
-            )
+            portfolio, sums = measure_in_memory(margins, levels, loss, total, model.moves_together(name))
             figures[name, TOTAL] = [portfolio.total(i, sums) for i in range(len(levels))]
             for j, cell in enumerate(model.cells):
                 if (name, cell) not in figures:
@@ -89,7 +87,8 @@ class Refit:
         record, external = self._simulated(observed, random)
         fitted = blueprint.fit_cells(record, external, resampled=True)
         # A simulated record of totals has no loss counts to take shares of.
-        fitted = {name: replace(cell, weight=original.fitted[name].weight) for name, cell in fitted.items()}
+        if any(cell.frequency is None for cell in fitted.values()):
+            fitted = {name: replace(cell, weight=original.fitted[name].weight) for name, cell in fitted.items()}
 
         def following(name: str) -> Record:
             """Reordering periods leaves the cells' fits alone, so each copula meets a record of its own kind."""
@@ -139,3 +138,15 @@ def difference_rows(risk: Sequence[Row], replicated: Replicated) -> list[Row]:
             figures = spread(gaps[:0] if np.isnan(gaps).any() else gaps)
             rows.append(names | {"level": first["level"], "estimate": float(estimate)} | figures)
     return rows
+
+
+def partial_parameter_notes(resolved: Resolved, replicated: Replicated) -> list[str]:
+    """Refits that chose another family, or a Poisson count, have no value for some parameters."""
+    notes = {}
+    for key in _parameters(resolved):
+        values = replicated.values[label("parameter", *key)]
+        if missing := int(np.isnan(values).sum()):
+            notes[key[1]] = (
+                f"{key[1]}: {missing} of {values.size} refits chose a law without {key[2]}, and are not in its interval"
+            )
+    return list(notes.values())

@@ -19,6 +19,7 @@ from ghdask.workflows.bootstrap import (
     bootstrap_rows,
     bootstrap_work,
     difference_rows,
+    partial_parameter_notes,
 )
 from ghdask.workflows.dependence_tables import CopulaTests, as_declarations, link_rows
 from ghdask.workflows.replications import Replicated, few_replications_note
@@ -119,6 +120,7 @@ class Capital(Workflow):
         if job.bootstrap:
             replicated = Replicated.read(stores["bootstrap"], job.bootstrap.max_failures)
             outputs.add_table("bootstrap", bootstrap_rows(resolved, risk, replicated), BOOTSTRAP_COLUMNS)
+            outputs.notes += partial_parameter_notes(resolved, replicated)
             outputs.add_table("differences", difference_rows(risk, replicated))
             outputs.notes += replicated.notes + few_replications_note(
                 "bootstrap", next(iter(replicated.values.values()))

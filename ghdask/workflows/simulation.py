@@ -22,7 +22,7 @@ from ghdask.sampling.streams import BLOCK
 def default_chunk(model: Model) -> int:
     """Long enough to dwarf a task's overhead; short enough for memory, progress and a prompt stop."""
     series = len(model.cells) * len(model.dependence)
-    fitting = min(2**19, 2**23 / series, 2e8 / model.work_a_draw())
+    fitting = min(2**19, 2**21 / series, 2e8 / model.work_a_draw())
     return max(BLOCK, 2 ** int(math.log2(max(fitting, 1))))
 
 
@@ -73,8 +73,8 @@ def reduce_draws(
     values = order_statistics(store, series, inside.tolist(), pool)[:, np.searchsorted(inside, ranks.clip(1, n))]
     values = np.where(ranks < 1, -np.inf, np.where(ranks > n, np.inf, values))
     portfolios = [
-        Portfolio(margins, levels, n, var, copula.family == "comonotone")
-        for copula, var in zip(model.dependence.values(), np.split(values, len(model.dependence)), strict=True)
+        Portfolio(margins, levels, n, var, model.moves_together(name))
+        for name, var in zip(model.dependence, np.split(values, len(model.dependence)), strict=True)
     ]
     summarise = partial(_tail_sums, store, [portfolio.summer() for portfolio in portfolios])
     sums = rounded(fold(store, summarise, operator.add, pool, "blocks summed"))

@@ -131,11 +131,19 @@ REFUSED = {
     "infinite": (text().replace("80.0", "1e999"), "line 4"),
     "blank cell": (text().replace("None", ""), "line 5 has a blank cell name"),
     "totals label": (text() + "Total,,9\n", "line 8 has a totals row"),
-    "subtotal": (text() + "1981-02-14,Fraud Total,9\n", "line 8 has a totals row"),
+    "subtotal": (text() + "1981-02-14,Fraud Total,43234.5\n", "line 8 has a totals row"),
     "unlabelled total": (text() + f"1981-02-28,all,{sum(row[2] for row in ROWS):.2f}\n", "line 8 has a totals row"),
     "unclosed quote": (text().replace("NA", '"NA'), "line 4 cannot be split"),
     "doubled column": (text(header=[*HEADER, "loss"]), "two columns are called"),
     "stray byte": (text().encode() + b"\xe9", "cannot be read as text"),
+    "one typo among thousands": (
+        "Date,Cell,Loss\n" + '2020-01-01,a,"$1,200"\n' * 5 + '2020-01-01,a,"$1,2000"',
+        "ambiguous",
+    ),
+    "undated subtotal": (text() + ",Total 1980,9\n", "line 8 has a totals row"),
+    "dated total": ("Note,Date,Cell,Loss\nx,2020-01-01,a,1\nTotal,2020-01-02,a,1\n", "line 3 has a totals row"),
+    "stray date": (text() + text().split("\n", 1)[1] * 5 + "1900-01-01,Fraud,5\n", "1900-01-01 lies 962 empty months"),
+    "second header": (text() + "Date,Cell,Loss,More\n1981-02-14,Fraud,1,2\n", "line 8 cannot be split"),
     "no rows": ("Date,Cell,Loss\n", "no rows"),
     "empty": ("", "empty"),
     "missing in a frame": (pd.DataFrame([*ROWS, (None, None, None)], columns=HEADER), "row 7"),
@@ -164,6 +172,20 @@ def test_bare_years_and_single_columns(tmp_path):
     assert (record.period, record.counts("Fraud").tolist()) == ("year", [1, 1])
     single = load(tmp_path, "Loss\n1,5\n1.200,25\n", date=None, cell=None, years=2).record
     assert (single.amounts["all"].tolist(), single.length) == ([1.5, 1200.25], 24)
+
+
+@pytest.mark.parametrize("days, period", [(["12-31"], "year"), (["03-31", "06-30", "09-30", "12-31"], "quarter")])
+def test_losses_booked_at_a_periods_end_set_the_period(tmp_path, days, period):
+    content = "Date,Cell,Loss\n" + "".join(f"{year}-{day},Total loss,7\n" for year in range(2015, 2020) for day in days)
+    record = load(tmp_path, content, years=5).record
+    assert (record.period, record.length) == (period, 5 * len(days))
+    with pytest.raises(ghdask.InputError, match=f'set period = "{period}"'):
+        load(tmp_path, content, period="month")
+
+
+def test_cells_whose_joined_names_collide_are_refused(tmp_path):
+    with pytest.raises(ghdask.InputError, match="both be called 'p / q / r'"):
+        load(tmp_path, "a,b,Loss\np / q,r,1\np,q / r,2\n", cell=["a", "b"], date=None, years=1)
 
 
 def test_every_row_is_accounted_for(tmp_path):

@@ -170,3 +170,11 @@ def test_pipeline_accidents_as_compound_cells_with_a_fitted_vine(tmp_path, data)
     assert run.table("dependence").tree.value_counts().to_dict() == {1: 6, 2: 5}
     assert {check["verdict"] for check in run.manifest["checks"]} == {"agrees"}
     assert any("tied periods" in note for note in run.notes)
+
+
+def test_comonotone_counts_do_not_make_vars_add_up(tmp_path):
+    cells = dict.fromkeys("ab", compound(poisson(5), lognormal(0, 1)))
+    job = {"cells": cells, "dependence": {"c": {"family": "comonotone", "join": "counts"}}, "draws": 20_000}
+    assert run_job(tmp_path / "a", **job).table("diversification").share.min() > 0.05
+    with pytest.raises(ghdask.InputError, match="copula of their counts"):
+        run_job(tmp_path / "b", method="fft", **job)

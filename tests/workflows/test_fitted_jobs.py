@@ -114,3 +114,21 @@ def test_the_fit_command_compares_families_and_bootstraps_the_best(tmp_path):
     logs = np.log(frame.loss[frame.cell == "a"])
     assert table.estimate["a"]["mu"] == pytest.approx(logs.mean())
     assert table.se["a"]["mu"] == pytest.approx(logs.sem(), rel=0.2)
+
+
+def test_a_parametric_bootstrap_of_naive_fits_is_centred_on_the_estimate(tmp_path):
+    _, data = loss_file(tmp_path / "in.csv", {"a": 10})
+    external = {"file": tmp_path / "in.csv", "amount": "loss", "cell": "cell", "threshold": 4000}
+    fit, bootstrap = (
+        {"severity": "exponential", "approach": "naive", "tests": 0},
+        {"replications": 20, "kind": "parametric"},
+    )
+    run = run_job(
+        tmp_path / "out",
+        data=data | {"threshold": 2000, "external": external},
+        fit=fit,
+        bootstrap=bootstrap,
+        method="fft",
+    )
+    table = run.table("bootstrap")
+    assert ((table["mean"] - table.estimate).abs() < table.se).all()
