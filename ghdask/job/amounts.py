@@ -3,8 +3,8 @@
 import math
 import numbers
 import re
-import unicodedata
 from decimal import Decimal
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +17,10 @@ _CURRENCY = re.compile(
     rf"(?:US|[ACRS]|NZ|HK)?[$¢-¥\u20a0-\u20c0]|{'|'.join(_CODES.split())}|kr\.?|zł|Fr\.", re.IGNORECASE
 )
 _SIGNED = re.compile(r"\((?P<bracketed>[^()+-]*(?:[eE][+-]\d+)?)\)|-(?P<leading>.*)|(?P<trailing>.*)-|\+?(?P<plain>.*)")
-_PLAIN = re.compile(r"-?\d+(?:\.\d+)?", re.ASCII)
+_SHAPE = bytes.maketrans(b"23456789", b"11111111")
+_NOT_PLAIN = re.compile(rb"[\d.,][eE][+-]?\d|[rR]\.")
+_TYPOGRAPHY = {0xA0: " ", 0x2009: " ", 0x202F: " ", 0x2019: "'", 0x2212: "-", 0x200B: ""}
+_SEPARATOR = "\x1e"
 
 
 def _grammar(point: str, group: str) -> re.Pattern[str]:
@@ -31,9 +34,7 @@ _GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
 
 def _readings(text: str) -> tuple[float, float, str]:
     """The value if the decimal mark is a point, and if it is a comma (NaN where it cannot be); and the currency."""
-    if _PLAIN.fullmatch(text) and text[-4:-3] != ".":
-        return float(text), math.nan if "." in text else float(text), ""
-    text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\u2019", "'").replace("\u200b", "")
+    text = text.translate(_TYPOGRAPHY)
     currency = _CURRENCY.search(text)
     match = _SIGNED.fullmatch(_CURRENCY.sub("", text, count=1).strip())
     if not match or not match.lastgroup:
@@ -46,25 +47,51 @@ def _readings(text: str) -> tuple[float, float, str]:
     return values[0], values[1], currency[0].upper().rstrip(".") if currency else ""
 
 
-def _number(value: object) -> tuple[float, float, str]:
-    if isinstance(value, str):
-        return _readings(value.strip())
-    if isinstance(value, numbers.Real | Decimal) and not isinstance(value, bool):
-        return float(value), float(value), ""
-    return math.nan, math.nan, ""
+def _bare(content: bytes, mark: str) -> list[bytes]:
+    """Each entry's digits, with the decimal mark as a point."""
+    dropped = bytes(set(range(256)) - set(f"0123456789{mark}{_SEPARATOR}".encode()))
+    return content.translate(bytes.maketrans(b",", b"."), dropped).split(_SEPARATOR.encode())
+
+
+def _text_readings(texts: list[str]) -> tuple[Floats, np.ndarray]:
+    """readings[mark, entry] and the currencies. Entries that differ only in their digits are parsed once."""
+    content = _SEPARATOR.join(text.replace(_SEPARATOR, "?") for text in texts).encode(errors="replace")
+    shapes: dict[bytes, int] = {}
+    codes = np.array(
+        [shapes.setdefault(shape, len(shapes)) for shape in content.translate(_SHAPE).split(_SEPARATOR.encode())]
+    )
+    parsed = [_readings(shape.decode()) for shape in shapes]
+    readings = np.full((2, len(texts)), np.nan)
+    for i, mark in enumerate(_GRAMMARS):
+        of_shape, digits = np.array([one[i] for one in parsed], dtype=float), _bare(content, mark)
+        # An exponent, or a point in the currency, makes a value more than its digits.
+        plain = np.array([not _NOT_PLAIN.search(shape) for shape in shapes])
+        readable = ~np.isnan(of_shape)[codes]
+        rows = np.flatnonzero(readable & plain[codes])
+        readings[i, rows] = np.copysign([float(digits[row]) for row in rows.tolist()], of_shape[codes[rows]])
+        rows = np.flatnonzero(readable & ~plain[codes])
+        readings[i, rows] = [_readings(texts[row])[i] for row in rows.tolist()]
+    return readings, np.array([one[2] for one in parsed])[codes]
+
+
+def _all_readings(values: list[Any]) -> tuple[Floats, np.ndarray]:
+    readings, currencies = _text_readings([value if isinstance(value, str) else "" for value in values])
+    for row, value in enumerate(values):
+        if not isinstance(value, str | bool) and isinstance(value, float | numbers.Real | Decimal):
+            readings[0, row] = readings[1, row] = float(value)
+    return readings, currencies
 
 
 def parse_amounts(table: Columns, column: str, decimal: str | None) -> Floats:
     """NaN where an entry is blank or unreadable."""
     values = table.values[column]
-    points, commas, currencies = zip(*map(_number, values), strict=True)
-    with_point, with_comma = np.array(points), np.array(commas)
+    (with_point, with_comma), currencies = _all_readings(values)
 
     def example(rows: np.ndarray) -> str:
         return f"{str(values[rows.argmax()]).strip()!r} on {table.place(int(rows.argmax()))}"
 
-    if len(signs := sorted(set(currencies) - {""})) > 1:
-        first, second = (example(np.array(currencies) == sign) for sign in signs[:2])
+    if len(signs := sorted(set(currencies.tolist()) - {""})) > 1:
+        first, second = (example(currencies == sign) for sign in signs[:2])
         raise InputError(f"column {column!r} mixes currencies ({first}, {second}); convert it to one")
     only_point, only_comma = np.isnan(with_comma) & ~np.isnan(with_point), np.isnan(with_point) & ~np.isnan(with_comma)
     either = (with_point < with_comma) | (with_point > with_comma)

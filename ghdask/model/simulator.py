@@ -13,12 +13,12 @@ from ghdask.model.exact import Exact
 from ghdask.model.shocks import ShockSampler
 from ghdask.names import name_key
 from ghdask.numerics import Floats, Words
-from ghdask.sampling.kernels import add_compound, add_scaled
+from ghdask.sampling.kernels import add_scaled, sum_losses
 from ghdask.sampling.streams import BLOCK, block_tails, stream_key
 from ghdask.sampling.tables import QuantileTable
 
 # Uniforms that a copula handles at once: few enough to stay in cache, enough to hide Python's overhead.
-_SLAB = 2**17
+_SLAB = 2**16
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,15 @@ class _Source:
     table: QuantileTable | None
     losses: QuantileTable | None = None
     loss_key: Words | None = None
+
+    def accumulate(self, tails: Floats, out: Floats, repeat: int) -> None:
+        """The first period's values fill `out`, and later ones add to it. `tails` is used up."""
+        if self.table is None:
+            out[:] = 0.0
+        elif repeat:
+            add_scaled(self.table(tails, out=tails), 1.0, out)
+        else:
+            self.table(tails, out=out)
 
 
 @dataclass(frozen=True)
@@ -69,7 +78,7 @@ class Simulator:
             digest.update(array.tobytes())
         return digest.hexdigest()
 
-    def _add_joined(self, plan: _Plan, block: int, out: Floats) -> None:
+    def _fill_joined(self, plan: _Plan, block: int, out: Floats) -> None:
         keys = [source.key for source in plan.sources]
         keys += [stream_key(self._seed, "copula", str(i)) for i in range(plan.copula.extra_inputs)]
         slab = max(1, _SLAB // (len(keys) * BLOCK)) * BLOCK
@@ -80,27 +89,26 @@ class Simulator:
                 for key, row in zip(keys, tails, strict=True):
                     block_tails(key, block + start // BLOCK, row, repeat)
                 for source, row, into in zip(plan.sources, plan.copula.transform(tails), target, strict=True):
-                    if source.table:
-                        add_scaled(source.table(row, out=row), 1.0, into)
+                    source.accumulate(row, into, repeat)
 
-    def _add_own(self, plan: _Plan, block: int, out: Floats) -> None:
-        scratch = np.empty(out.shape[1])
-        if plan.copula.family != "independent":
-            self._add_joined(plan, block, out)
+    def _fill_own(self, plan: _Plan, block: int, out: Floats) -> None:
+        independent = plan.copula.family == "independent"
+        if not independent:
+            self._fill_joined(plan, block, out)
         for source, repeats, row in zip(plan.sources, plan.repeats, out, strict=True):
-            for repeat in range(repeats if plan.copula.family == "independent" else 0):
-                if source.table:
-                    add_scaled(source.table(block_tails(source.key, block, scratch, repeat), out=scratch), 1.0, row)
+            for repeat in range(repeats * independent):
+                source.accumulate(
+                    block_tails(source.key, block, np.empty(row.size) if repeat else row, repeat), row, repeat
+                )
             if source.losses and source.loss_key is not None:
-                scratch[:], row[:] = row, 0.0
-                add_compound(source.losses.pieces, source.losses.segments, source.loss_key, block, scratch, row)
+                sum_losses(source.losses.pieces, source.losses.segments, source.loss_key, block, row)
 
     def draw(self, start: int, stop: int) -> tuple[Floats, Floats]:
         """loss[dependence, cell, draw] and total[dependence, draw]; `start` is at a block's start."""
-        loss = np.zeros((len(self._plans), len(self._weights), stop - start))
+        loss = np.empty((len(self._plans), len(self._weights), stop - start))
         total = np.zeros((len(self._plans), stop - start))
         for plan, cells in zip(self._plans, loss, strict=True):
-            self._add_own(plan, start // BLOCK, cells)
+            self._fill_own(plan, start // BLOCK, cells)
         for shock in self._shocks:
             for name, values in shock.draw(start // BLOCK, stop - start).items():
                 loss[:, self._rows[name]] += values

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ghdask.numerics import Floats, Ints, Words, inlined, kernel
-from ghdask.sampling.lanes import WIDTH, Lanes, Memory, lanewise
+from ghdask.numerics import Floats, Ints, Words, kernel
+from ghdask.sampling.lanes import WIDTH, Lanes, Memory, lanewise, stretch_sum
 from ghdask.sampling.streams import BLOCK, LANES, SIGN, STRIDE, next_words, seed_lanes, tails_of, u64
 
 PIECE_BITS = 6
@@ -79,26 +79,11 @@ def look_up(pieces: Floats, segments: Floats, tails: Floats, out: Floats) -> Non
         out[i] = values[i - whole]
 
 
-@inlined
-def _sum(values: Floats, start: int, stop: int) -> float:
-    """Four running sums hide the latency of addition; their order is fixed."""
-    s0 = s1 = s2 = s3 = 0.0
-    middle = stop - ((stop - start) & 3)
-    for j in range(start, middle, 4):
-        s0 += values[u64(j)]
-        s1 += values[u64(j + 1)]
-        s2 += values[u64(j + 2)]
-        s3 += values[u64(j + 3)]
-    for j in range(3):
-        s0 += values[u64(middle + j)] * (middle + j < stop)
-    return (s0 + s1) + (s2 + s3)
-
-
 @kernel
-def add_compound(pieces: Floats, segments: Floats, key: Words, first_block: int, counts: Floats, out: Floats) -> None:
-    """Add to out[i] the sum of counts[i] losses, holding only a buffer of them at a time."""
+def sum_losses(pieces: Floats, segments: Floats, key: Words, first_block: int, counts: Floats) -> None:
+    """Replace each count by the sum of that many losses, holding only a buffer of them at a time."""
     state, offsets = np.empty(4 * LANES, np.uint64), np.empty(BUFFER, np.uint64)
-    places, values = np.empty(BUFFER), np.zeros(BUFFER + 4)
+    places, values = np.empty(BUFFER), np.zeros(BUFFER + WIDTH)
     used = 0
     for draw in range(counts.size):
         if draw % BLOCK == 0:
@@ -106,13 +91,13 @@ def add_compound(pieces: Floats, segments: Floats, key: Words, first_block: int,
             used = BUFFER
         left, total = int(counts[draw]), 0.0
         while used + left > BUFFER:
-            total += _sum(values, used, BUFFER)
+            total += stretch_sum(values, used, BUFFER - used)
             left -= BUFFER - used
             for i in range(0, BUFFER, STRIDE):
                 _locate_random(((state, 0), (offsets, i), (places, i)))
             _evaluate(pieces, segments, offsets, places, values)
             used = 0
-        out[draw] += total + _sum(values, used, used + left)
+        counts[draw] = total + stretch_sum(values, used, left)
         used += left
 
 

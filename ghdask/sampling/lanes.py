@@ -4,15 +4,21 @@ LLVM will not vectorise a table look-up by itself. These vectors are portable: i
 any CPU, and the results are the same bits.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 WIDTH = 8
 _WORD, _FLOAT = ir.IntType(64), ir.DoubleType()
+
+
+def _order(lanes: Iterable[int]) -> Any:
+    chosen = list(lanes)
+    return ir.Constant(ir.VectorType(ir.IntType(32), len(chosen)), chosen)
 
 
 def _operator(on_words: str, on_floats: str = "") -> Callable[["Lanes", "Lanes | float"], "Lanes"]:
@@ -69,8 +75,11 @@ class Memory:
         kind = ir.VectorType(self.element, width)
         return self.builder.bitcast(self.builder.gep(self.pointer, [offset]), kind.as_pointer())
 
+    def at(self, offset: Any) -> Any:
+        return self.builder.load(self._vector(offset, WIDTH), align=8)
+
     def __getitem__(self, offset: int) -> Lanes:
-        return Lanes(self.builder, self.builder.load(self._vector(_WORD(offset), WIDTH), align=8))
+        return Lanes(self.builder, self.at(_WORD(offset)))
 
     def __setitem__(self, offset: int, lanes: Lanes) -> None:
         self.builder.store(lanes.value, self._vector(_WORD(offset), WIDTH), align=8)
@@ -80,7 +89,7 @@ class Memory:
         build = self.builder
 
         def pick(first: Any, second: Any, order: list[int]) -> Any:
-            return build.shuffle_vector(first, second, ir.Constant(ir.VectorType(ir.IntType(32), 8), order))
+            return build.shuffle_vector(first, second, _order(order))
 
         starts = [build.load(build.gep(offsets.pointer, [_WORD(lane)])) for lane in range(WIDTH)]
         rows = [build.load(self._vector(start, 4), align=8) for start in starts]
@@ -111,3 +120,30 @@ def lanewise(operation: Callable[..., None]) -> Callable[..., None]:
         return (types.void(places), generate) if contiguous else None
 
     return intrinsic(typing)
+
+
+def _stretch_sum(_context: Any, values: Any, _start: Any, _count: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        array, start, count = arguments
+        memory = Memory(builder, builder.gep(context.make_array(values)(context, builder, array).data, [start]), _FLOAT)
+        zeros, whole = ir.Constant(ir.VectorType(_FLOAT, WIDTH), [0.0] * WIDTH), builder.and_(count, _WORD(-WIDTH))
+        # The last few values come first, masked, so that a short stretch takes no branch.
+        left = builder.insert_element(
+            ir.Constant(ir.VectorType(_WORD, WIDTH), None), builder.sub(count, whole), _WORD(0)
+        )
+        left = builder.shuffle_vector(left, left, _order([0] * WIDTH))
+        wanted = builder.icmp_signed("<", ir.Constant(left.type, list(range(WIDTH))), left)
+        sums = cgutils.alloca_once_value(builder, builder.select(wanted, memory.at(whole), zeros))
+        with cgutils.for_range_slice(builder, _WORD(0), whole, _WORD(WIDTH)) as (offset, _):
+            builder.store(builder.fadd(builder.load(sums), memory.at(offset)), sums)
+        total = builder.load(sums)
+        for half in (4, 2, 1):
+            low, high = (builder.shuffle_vector(total, total, _order(range(i, i + half))) for i in (0, half))
+            total = builder.fadd(low, high)
+        return builder.extract_element(total, _WORD(0))
+
+    return types.float64(values, types.int64, types.int64), generate
+
+
+# stretch_sum(values, start, count), in a fixed order. It reads up to WIDTH values past the stretch.
+stretch_sum: Callable[[Any, int, int], float] = intrinsic(_stretch_sum)

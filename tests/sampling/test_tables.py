@@ -5,7 +5,7 @@ import pytest
 
 import ghdask
 from ghdask.distributions import as_frequency, as_law
-from ghdask.sampling.kernels import add_compound
+from ghdask.sampling.kernels import sum_losses
 from ghdask.sampling.streams import event_tails, stream_key
 from ghdask.sampling.tables import QuantileTable
 from tests.distributions.examples import EXAMPLES
@@ -36,8 +36,9 @@ def test_counts_are_exact(mean):
 @pytest.mark.parametrize("mean", [0.3, 7, 900])
 def test_the_kernel_adds_each_loss_of_the_stream_once(name, mean):
     table, key = QuantileTable.of(as_law(EXAMPLES[name])), stream_key(1, "loss", "a")
-    counts, out = np.random.default_rng(1).poisson(mean, 1500), np.zeros(1500)
-    add_compound(table.pieces, table.segments, key, 3, counts.astype(float), out)
+    counts = np.random.default_rng(1).poisson(mean, 1500)
+    out = counts.astype(float)
+    sum_losses(table.pieces, table.segments, key, 3, out)
     losses = table(event_tails(key, 3, 0, np.empty(counts.sum())))
     assert out == pytest.approx([math.fsum(part) for part in np.split(losses, np.cumsum(counts)[:-1])], rel=1e-12)
 
