@@ -16,7 +16,7 @@ DRAWS, VINE_DRAWS, RHO, BLOCK = 2**20, 2**17, 0.3, 2**13
 def _ours(dependence, draws):
     compiled = simulator(cells=JOB["cells"], dependence={"d": dependence})
     starts = range(0, draws, 2**17)
-    return lambda: np.median(np.concatenate([compiled.draw(s, s + 2**17)[1][0] for s in starts])[::4]), draws
+    return lambda: [compiled.draw(s, s + 2**17)[1][0] for s in starts], draws
 
 
 def ghdask_gaussian():
@@ -32,7 +32,7 @@ def numpy_gaussian():
             gh_values(row, *margin)
         return z.sum(axis=0)
 
-    return lambda: np.median(np.concatenate([block() for _ in range(DRAWS // BLOCK)])[::4]), DRAWS
+    return lambda: [block() for _ in range(DRAWS // BLOCK)], DRAWS
 
 
 def ghdask_vine():
@@ -56,7 +56,7 @@ def library_vine():
 
     def work():
         z = ndtri(twin.sample(VINE_DRAWS, seeds=[1]).T.clip(1e-16, 1 - 1e-16))
-        return np.median(sum(gh_values(row, *margin) for row, margin in zip(z, MARGINS, strict=True)))
+        return [sum(gh_values(row, *margin) for row, margin in zip(z, MARGINS, strict=True))]
 
     return work, VINE_DRAWS
 

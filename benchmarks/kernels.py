@@ -25,22 +25,22 @@ def poisson_cell(mean, severity):
 
 def ghdask_gh():
     compiled = simulator(cells=poisson_cell(MEAN, GH_SPEC))
-    return lambda: np.median(compiled.draw(0, DRAWS)[1]), DRAWS * MEAN
+    return lambda: list(compiled.draw(0, DRAWS)[1]), DRAWS * MEAN
 
 
 def numpy_gh():
     random = np.random.default_rng(1)
-    return lambda: np.median(baselines.gh_totals(random, DRAWS, MEAN, GH)), DRAWS * MEAN
+    return lambda: [baselines.gh_totals(random, DRAWS, MEAN, GH)], DRAWS * MEAN
 
 
 def ghdask_lognormal():
     compiled = simulator(cells=poisson_cell(MEAN, LOGNORMAL))
-    return lambda: np.median(compiled.draw(0, DRAWS)[1]), DRAWS * MEAN
+    return lambda: list(compiled.draw(0, DRAWS)[1]), DRAWS * MEAN
 
 
 def _busy_cell(sampling, draws):
     compiled = simulator(cells=poisson_cell(5000, GH_SPEC | {"threshold": 1e4}), sampling=sampling)
-    return lambda: np.median(compiled.draw(0, draws)[1][0, :8192]), draws
+    return lambda: list(compiled.draw(0, draws)[1]), draws
 
 
 def events():

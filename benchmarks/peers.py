@@ -12,7 +12,7 @@ def lossmodels():
     from lossmodels import CollectiveRiskModel, Lognormal, Poisson
 
     model = CollectiveRiskModel(Poisson(MEAN), Lognormal(0, 2))
-    return lambda: np.median(model.sample(DRAWS, rng=np.random.default_rng(1))), DRAWS * MEAN
+    return lambda: [model.sample(DRAWS, rng=np.random.default_rng(1))], DRAWS * MEAN
 
 
 def gemact():
@@ -31,7 +31,7 @@ def pal():
     from pal.frequency_severity import FrequencySeverityModel
 
     model = FrequencySeverityModel(distributions.Poisson(MEAN), distributions.LogNormal(0, 2))
-    return lambda: np.median(model.generate(DRAWS).aggregate().values), DRAWS * MEAN
+    return lambda: [model.generate(DRAWS).aggregate().values], DRAWS * MEAN
 
 
 def aggregate():

@@ -1,7 +1,7 @@
 """Run one side of a comparison in its own process: `python -m benchmarks.timing MODULE FUNCTION`.
 
-A side is a function that prepares its work and returns (work, units); work() returns its answer.
-This file needs only the standard library, because the peers' environments run it too.
+A side is a function that prepares its work and returns (work, units); work() returns a number or a list of
+arrays, whose median is its answer. This file needs only NumPy, because the peers' environments run it too.
 """
 
 import importlib
@@ -9,6 +9,8 @@ import json
 import statistics
 import sys
 import time
+
+import numpy as np
 
 REPEATS, ENOUGH_SECONDS = 7, 8.0
 
@@ -21,7 +23,14 @@ def main(module, function):
         began = time.perf_counter()
         answer = work()
         seconds.append(time.perf_counter() - began)
-    print(json.dumps({"seconds": statistics.median(seconds) / units, "answer": float(answer)}))
+    print(
+        json.dumps(
+            {
+                "seconds": statistics.median(seconds) / units,
+                "answer": float(np.median(np.hstack([answer] if np.isscalar(answer) else answer))),
+            }
+        )
+    )
 
 
 if __name__ == "__main__":

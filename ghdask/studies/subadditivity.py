@@ -19,7 +19,7 @@ from ghdask.distributions import GandH
 from ghdask.distributions.gh_transform import transform
 from ghdask.errors import about
 from ghdask.job.schema import Real, Table
-from ghdask.numerics import Floats
+from ghdask.numerics import Floats, kernel
 from ghdask.sampling.streams import event_tails, stream_key
 from ghdask.sampling.tables import QuantileTable
 from ghdask.studies.study import Key, Plot, Shape, Size, Study
@@ -33,6 +33,19 @@ _GROUPS = 20
 @lru_cache(maxsize=256)
 def _table(g: float, h: float) -> QuantileTable:
     return QuantileTable.of(GandH(0, 1, g, h))
+
+
+@kernel
+def _sums_above(losses: Floats, limits: Floats) -> Floats:
+    """How many sums pass each of up to 63 rising limits. A search without branches is far faster than a sort."""
+    padded, between = np.full(64, np.inf), np.zeros(64)
+    padded[: limits.size] = limits
+    for i in range(losses.shape[1]):
+        total, passed = losses[0, i] + losses[1, i], 0
+        for step in (32, 16, 8, 4, 2, 1):
+            passed += step * (total > padded[passed + step - 1])
+        between[passed] += 1
+    return losses.shape[1] - np.cumsum(between)[: limits.size]
 
 
 def _sum_scores(counts: Floats, draws: float) -> tuple[Floats, Floats]:
@@ -88,8 +101,7 @@ class Subadditivity(Study):
                 event_tails(stream_key(seed, "subadditivity", str(i)), number, 0, row)
             joined, losses = copula.transform(tails), np.empty((2, self.draws))
             for shape in self._shapes():
-                sums = np.sort(_table(*shape)(joined, out=losses).sum(axis=0))
-                counts = self.draws - np.searchsorted(sums, 2 * transform(_SCORES, *shape), side="right")
+                counts = _sums_above(_table(*shape)(joined, out=losses), 2 * transform(_SCORES, *shape))
                 values.update(
                     {(name, *shape, z): count for z, count in zip(_SCORES.tolist(), counts.tolist(), strict=True)}
                 )

@@ -34,6 +34,7 @@ class StudyRun(Workflow):
             study = validated(STUDIES[kind], job.study)
             # One replication checks the settings, and names what is stored.
             self.keys = list(study.replicate(job.seed, 0, job.levels))
+        self.warm = True
         self.job, self.study, inputs = job, study, study.inputs()
         settings = {key: value for key, value in plain(study).items() if key not in ("replications", "sample")}
         self.attributes = {"seed": job.seed, "study": settings}

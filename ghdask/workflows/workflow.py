@@ -25,6 +25,7 @@ class Workflow(ABC):
         # What a resume must find unchanged, and what the stores say of themselves.
         self.identity: dict[str, Any] = {}
         self.attributes: dict[str, Any] = {}
+        self.warm = False
         self.batches: list[tuple[Layout, Work]] = []
 
     @abstractmethod
@@ -51,14 +52,15 @@ class Workflow(ABC):
 
     def warm_up(self) -> None:
         """Compile the kernels here, so that the workers find them in the cache."""
-        for layout, work in self.batches:
+        for layout, work in () if self.warm else self.batches:
             work(0, min(layout.size, 1))
+        self.warm = True
 
     def core_seconds(self, axis: str | None = None) -> float:
         """An estimate, from a trial of each batch."""
+        self.warm_up()
         total = 0.0
         for layout, work in (batch for batch in self.batches if axis in (None, batch[0].axis)):
-            work(0, min(layout.size, 1))
             trial, began = min(layout.size, BLOCK if layout.axis == "draw" else 1), time.perf_counter()
             work(0, trial)
             total += (time.perf_counter() - began) * layout.size / max(trial, 1)
