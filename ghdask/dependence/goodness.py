@@ -10,7 +10,8 @@ import numpy as np
 
 from ghdask.dependence.copula import Copula
 from ghdask.dependence.observations import ordered_like
-from ghdask.dependence.vine import Vine, select_vine
+from ghdask.dependence.vine import Vine
+from ghdask.dependence.vine_library import select_vine
 from ghdask.errors import RunError
 from ghdask.numerics import Floats, kernel
 

@@ -1,6 +1,5 @@
 """Regular vines: declared by their edges or selected by pyvinecopulib, and sampled here."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,11 +7,12 @@ import numpy as np
 
 from ghdask.dependence.copula import Copula, Link
 from ghdask.dependence.logs import to_logs, to_tails
-from ghdask.dependence.pairs import LIBRARY_NAMES, PAIR_FAMILIES, Pair, pair_family
+from ghdask.dependence.pairs import PAIR_FAMILIES, Pair
+from ghdask.dependence.vine_library import library_pair, select_vine
 from ghdask.dependence.vine_structure import Cells, Edge, regular_vine, sampling_order
 from ghdask.errors import InputError, RunError, about, unknown
 from ghdask.numerics import Floats
-from ghdask.specs import Spec, call_with, number, whole
+from ghdask.specs import Spec, call_with
 
 MOST_VINE_CELLS = 100
 
@@ -27,19 +27,6 @@ def _edge(names: list[str], pair: Any, family: Any, given: Any = (), rotation: A
         raise InputError("a cell appears twice in pair and given")
     first, second, *others = (names.index(name) for name in (*pair, *given))
     return Edge(first, second, frozenset(others), Pair.declared(family, rotation, parameters))
-
-
-def _library_family(name: str) -> Any:
-    import pyvinecopulib
-
-    return getattr(pyvinecopulib.BicopFamily, LIBRARY_NAMES.get(name, name))
-
-
-def library_pair(pair: Pair) -> Any:
-    import pyvinecopulib
-
-    parameters = np.array(pair.parameters).reshape(-1, 1) if pair.parameters else np.empty((0, 0))
-    return pyvinecopulib.Bicop(family=_library_family(pair.family), rotation=pair.rotation, parameters=parameters)
 
 
 def _check_size(names: Sequence[str]) -> None:
@@ -103,6 +90,7 @@ class Vine(Copula):
         independence_test: float | bool = 0.05,
         truncation: int | None = None,
     ) -> "Vine":
+        _check_size(names)
         return cls.from_library(names, select_vine(u, families, criterion, independence_test, truncation))
 
     def transform(self, tails: Floats) -> Floats:
@@ -143,35 +131,3 @@ class Vine(Copula):
                 Link(first, second, tuple(keys["given"]), pair.family, pair.rotation, pair.parameters, *figures)
             )
         return links
-
-
-def select_vine(
-    u: Floats,
-    families: Sequence[str] = tuple(PAIR_FAMILIES),
-    criterion: str = "aic",
-    independence_test: float | bool = 0.05,
-    truncation: int | None = None,
-) -> Any:
-    """pyvinecopulib's vine for u[period, cell], on maximum spanning trees of Kendall's tau."""
-    import pyvinecopulib
-    from scipy.special import ndtri
-
-    n, size = u.shape
-    _check_size([""] * size)
-    if criterion not in ("aic", "bic"):
-        raise unknown("criterion", criterion, ["aic", "bic"])
-    if not isinstance(families, list | tuple) or not families:
-        raise InputError('families must be a list such as ["gaussian", "t"]')
-    level = (
-        0.05 * independence_test
-        if isinstance(independence_test, bool)
-        else number("independence_test", independence_test, least=0, most=1)
-    )
-    controls = pyvinecopulib.FitControlsVinecop(
-        family_set=[_library_family(pair_family(name)) for name in families],
-        selection_criterion=criterion,
-        # The library has no test, but an edge whose |tau| is under this threshold is left independent.
-        threshold=-ndtri(level / 2) * math.sqrt(2 * (2 * n + 5) / (9 * n * (n - 1))) if level else 0.0,
-        trunc_lvl=size if truncation is None else whole("truncation", truncation, least=1),
-    )
-    return pyvinecopulib.Vinecop.from_data(np.asfortranarray(u), controls=controls)

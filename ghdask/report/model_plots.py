@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
-from ghdask.dependence.vine import Vine, library_pair
+from ghdask.dependence.vine import Vine
+from ghdask.dependence.vine_library import library_pair
 from ghdask.report.canvas import COLOURS, canvas, short
 
 MOST_TREES, MOST_CONTOURS = 3, 12

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ghdask.job.loss_file import CELL_JOIN
+from ghdask.job.rows import CELL_JOIN
 from ghdask.numerics import Floats
 from ghdask.report.canvas import COLOURS, canvas, short
 from ghdask.report.text import percent

@@ -7,7 +7,8 @@ from scipy.special import ndtri
 import ghdask
 from ghdask.dependence import as_copula
 from ghdask.dependence.pairs import PAIR_FAMILIES, Pair
-from ghdask.dependence.vine import Vine, library_pair
+from ghdask.dependence.vine import Vine
+from ghdask.dependence.vine_library import library_pair
 
 ROTATED = [(name, r) for name, family in PAIR_FAMILIES.items() for r in ((0, 90, 180, 270) if family.rotates else (0,))]
 

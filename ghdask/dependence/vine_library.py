@@ -1,0 +1,56 @@
+"""What pyvinecopulib does for us: it selects vines, and describes pairs. It is slow to import."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ghdask.dependence.pairs import LIBRARY_NAMES, PAIR_FAMILIES, Pair, pair_family
+from ghdask.errors import InputError, unknown
+from ghdask.numerics import Floats
+from ghdask.specs import number, whole
+
+
+def _library_family(name: str) -> Any:
+    import pyvinecopulib
+
+    return getattr(pyvinecopulib.BicopFamily, LIBRARY_NAMES.get(name, name))
+
+
+def library_pair(pair: Pair) -> Any:
+    import pyvinecopulib
+
+    parameters = np.array(pair.parameters).reshape(-1, 1) if pair.parameters else np.empty((0, 0))
+    return pyvinecopulib.Bicop(family=_library_family(pair.family), rotation=pair.rotation, parameters=parameters)
+
+
+def select_vine(
+    u: Floats,
+    families: Sequence[str] = tuple(PAIR_FAMILIES),
+    criterion: str = "aic",
+    independence_test: float | bool = 0.05,
+    truncation: int | None = None,
+) -> Any:
+    """pyvinecopulib's vine for u[period, cell], on maximum spanning trees of Kendall's tau."""
+    import pyvinecopulib
+    from scipy.special import ndtri
+
+    n, size = u.shape
+    if criterion not in ("aic", "bic"):
+        raise unknown("criterion", criterion, ["aic", "bic"])
+    if not isinstance(families, list | tuple) or not families:
+        raise InputError('families must be a list such as ["gaussian", "t"]')
+    level = (
+        0.05 * independence_test
+        if isinstance(independence_test, bool)
+        else number("independence_test", independence_test, least=0, most=1)
+    )
+    controls = pyvinecopulib.FitControlsVinecop(
+        family_set=[_library_family(pair_family(name)) for name in families],
+        selection_criterion=criterion,
+        # The library has no test, but an edge whose |tau| is under this threshold is left independent.
+        threshold=-ndtri(level / 2) * math.sqrt(2 * (2 * n + 5) / (9 * n * (n - 1))) if level else 0.0,
+        trunc_lvl=size if truncation is None else whole("truncation", truncation, least=1),
+    )
+    return pyvinecopulib.Vinecop.from_data(np.asfortranarray(u), controls=controls)
