@@ -10,15 +10,18 @@ PIECE_BITS = 6
 PIECES_A_SIDE = 64 << PIECE_BITS
 BUFFER = 512
 _FIRST_PIECE = (1023 - 64) << PIECE_BITS
-ONE = 1023 << 52
+
+
+def place_in_piece(bits: Lanes, piece_bits: int) -> Lanes:
+    """The mantissa below its top `piece_bits`, in [0, 1): in the float 2^piece_bits those bits are the fraction."""
+    return ((bits & (1 << 52 - piece_bits) - 1) | (1023 + piece_bits) << 52).reinterpreted() - 2.0**piece_bits
 
 
 def _locate(tails: Lanes) -> tuple[Lanes, Lanes]:
     """A tail's sign, exponent and top mantissa bits give its piece; the rest, its place in [0, 1)."""
     bits = tails.reinterpreted()
     piece = ((bits >> (52 - PIECE_BITS)) - _FIRST_PIECE) & (PIECES_A_SIDE - 1)
-    place = (((bits << (12 + PIECE_BITS)) >> 12) | ONE).reinterpreted() - 1.0
-    return (piece | (bits >> 63) * PIECES_A_SIDE) * 4, place
+    return (piece | (bits >> 63) * PIECES_A_SIDE) * 4, place_in_piece(bits, PIECE_BITS)
 
 
 @lanewise

@@ -61,9 +61,6 @@ class Lanes:
         element = _WORD if self.value.type.element == _FLOAT else _FLOAT
         return Lanes(self.builder, self.builder.bitcast(self.value, ir.VectorType(element, WIDTH)))
 
-    def to_floats(self) -> "Lanes":
-        return Lanes(self.builder, self.builder.sitofp(self.value, ir.VectorType(_FLOAT, WIDTH)))
-
 
 class Memory:
     """A position in a contiguous array, passed to an operation as the two arguments (array, index)."""

@@ -79,7 +79,11 @@ def next_words(state: Memory) -> Iterator[tuple[int, Lanes]]:
 def tails_of(words: Lanes) -> Lanes:
     """The top bit picks the side, and the other 63 are the tail probability."""
     sign = words & SIGN
-    size = ((words ^ sign) | 1).to_floats() * SMALLEST_TAIL
+    # Only AVX-512 converts a vector of words to floats. So each half goes into the mantissa of a power
+    # of two, 2^20 and 2^-12, which is then taken off: the same value, rounded once.
+    high = (((words ^ sign) >> 32) | (1023 + 20) << 52).reinterpreted()
+    low = ((words & 0xFFFFFFFF) | (1023 - 12) << 52 | 1).reinterpreted()
+    size = (high - (2.0**20 + 2.0**-12)) + low
     return (size.reinterpreted() | sign).reinterpreted()
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ghdask.numerics import Floats, kernel
-from ghdask.sampling.kernels import BUFFER, ONE, evaluate_cubics
+from ghdask.sampling.kernels import BUFFER, evaluate_cubics, place_in_piece
 from ghdask.sampling.lanes import WIDTH, Memory, lanewise
 from ghdask.sampling.streams import SIGN, SMALLEST_TAIL
 from ghdask.sampling.tables import CUBIC_NODES, cubics_through
@@ -24,8 +24,8 @@ def tail_table(survival: Callable[[Floats], Floats]) -> Floats:
 @lanewise
 def _locate(values: Memory, offsets: Memory, places: Memory) -> None:
     bits = ((values[0].reinterpreted() & (SIGN - 1)).reinterpreted() + 1.0).reinterpreted()
-    offsets[0] = ((bits - ONE) >> (52 - _BITS)) * 4
-    places[0] = (((bits << (12 + _BITS)) >> 12) | ONE).reinterpreted() - 1.0
+    offsets[0] = ((bits - (1023 << 52)) >> (52 - _BITS)) * 4
+    places[0] = place_in_piece(bits, _BITS)
 
 
 @kernel
