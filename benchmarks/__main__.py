@@ -3,54 +3,49 @@
 import sys
 
 from benchmarks import commands, coverage, limits
-from benchmarks.harness import compare, duration, peer_python, side, verdict
+from benchmarks.harness import compare, duration, in_turns, peer_python, verdict
 
 SIMULATING_PEERS = {"lossmodels": "lossmodels", "gemact": "gemact", "pal": "proteusllp-actuarial-library"}
 
 
 def losses():
-    ours, floor = side("kernels", "ghdask_gh"), side("kernels", "random_bits")
-    yield compare("Poisson(100) g-and-h, a loss, against blocked NumPy", ours, side("kernels", "numpy_gh"), 8, 0.01)
+    ours, theirs, floor = in_turns("kernels.ghdask_gh", "kernels.numpy_gh", "kernels.random_bits")
+    yield compare("Poisson(100) g-and-h, a loss, against blocked NumPy", ours, theirs, 8, 0.01)
     print(
         f"       Random bits alone: {duration(floor.seconds)}; a loss is {ours.seconds / floor.seconds:.1f} times that"
     )
 
 
 def peers():
-    measured = {name: side("peers", name, peer_python(package)) for name, package in SIMULATING_PEERS.items()}
-    ours = side("kernels", "ghdask_lognormal")
-    for name, theirs in measured.items():
+    others = [(f"peers.{name}", peer_python(package)) for name, package in SIMULATING_PEERS.items()]
+    ours, *measured = in_turns("kernels.ghdask_lognormal", *others)
+    for name, theirs in zip(SIMULATING_PEERS, measured, strict=True):
         yield compare(f"Poisson(100) lognormal, a loss, against {name}", ours, theirs, 12, 0.02)
 
 
 def fft():
-    theirs = side("peers", "aggregate", peer_python("aggregate"))
-    yield compare("One cell by FFT to 1e-4, against aggregate", side("kernels", "ghdask_fft"), theirs, 1, 1e-4)
+    sides = in_turns("kernels.ghdask_fft", ("peers.aggregate", peer_python("aggregate")))
+    yield compare("One cell by FFT to 1e-4, against aggregate", *sides, 1, 1e-4)
 
 
 def totals():
-    yield compare(
-        "Poisson(5,000), a draw by totals, against events",
-        side("kernels", "totals"),
-        side("kernels", "events"),
-        200,
-        0.01,
-    )
+    sides = in_turns("kernels.totals", "kernels.events")
+    yield compare("Poisson(5,000), a draw by totals, against events", *sides, 200, 0.01)
 
 
 def gaussian():
-    ours, theirs = side("copulas", "ghdask_gaussian"), side("copulas", "numpy_gaussian")
-    yield compare("Seven-cell Gaussian copula, a draw, against NumPy", ours, theirs, 2, 0.02)
+    sides = in_turns("copulas.ghdask_gaussian", "copulas.numpy_gaussian")
+    yield compare("Seven-cell Gaussian copula, a draw, against NumPy", *sides, 2, 0.02)
 
 
 def vine():
-    ours, theirs = side("copulas", "ghdask_vine"), side("copulas", "library_vine")
-    yield compare("Seven-cell vine, a draw, against pyvinecopulib", ours, theirs, 15, 0.03)
+    sides = in_turns("copulas.ghdask_vine", "copulas.library_vine", rounds=5)
+    yield compare("Seven-cell vine, a draw, against pyvinecopulib", *sides, 15, 0.03)
 
 
 def mle():
-    ours, theirs = side("fitting", "ghdask_mle"), side("fitting", "scipy_mle")
-    yield compare("g-and-h maximum likelihood, n = 583, against SciPy with brentq", ours, theirs, 1000, 2e-6)
+    sides = in_turns("fitting.ghdask_mle", "fitting.scipy_mle", rounds=3)
+    yield compare("g-and-h maximum likelihood, n = 583, against SciPy with brentq", *sides, 1000, 2e-6)
 
 
 def intervals():

@@ -9,7 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -48,9 +48,34 @@ def measure(command):
         return Measured(seconds, peak, output=output.read())
 
 
-def side(module, function, python=sys.executable):
-    measured = measure([python, "-m", "benchmarks.timing", module, function])
-    return Measured(peak=measured.peak, **json.loads(measured.output.splitlines()[-1]))
+@contextmanager
+def _side(name, python=sys.executable):
+    """A function that times `module.function` once, in a process that waits in between."""
+    command, pipe = [python, "-m", "benchmarks.timing", *name.split(".")], subprocess.PIPE
+    with (
+        tempfile.TemporaryFile("w+") as errors,
+        subprocess.Popen(
+            command, stdin=pipe, stdout=pipe, stderr=errors, cwd=ROOT, env=os.environ | ONE_THREAD, text=True
+        ) as process,
+    ):
+
+        def turn():
+            print(file=process.stdin, flush=True)
+            if reply := process.stdout.readline():
+                return Measured(**json.loads(reply))
+            errors.seek(0)
+            raise RuntimeError(f"{name} failed:\n{errors.read()[-3000:]}")
+
+        turn()  # Compiles, and fills caches.
+        yield turn
+
+
+def in_turns(*sides, rounds=15):
+    """Each side's median. They take turns, so that a machine's slow spells fall on all of them alike."""
+    with ExitStack() as stack:
+        turns = [stack.enter_context(_side(*([side] if isinstance(side, str) else side))) for side in sides]
+        timings = [[turn() for turn in turns] for _ in range(rounds)]
+    return [median_of(runs) for runs in zip(*timings, strict=True)]
 
 
 def median_of(runs):

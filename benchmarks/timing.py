@@ -1,36 +1,41 @@
-"""Run one side of a comparison in its own process: `python -m benchmarks.timing MODULE FUNCTION`.
+"""One side of a comparison, in its own process: `python -m benchmarks.timing MODULE FUNCTION`.
 
 A side is a function that prepares its work and returns (work, units); work() returns a number or a list of
-arrays, whose median is its answer. This file needs only NumPy, because the peers' environments run it too.
+arrays, whose median is its answer. Each line of standard input asks for one timing, so that the sides can take
+turns. This file needs only NumPy, because the peers' environments run it too.
 """
 
 import importlib
 import json
-import statistics
+import re
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 
-REPEATS, ENOUGH_SECONDS = 7, 8.0
+TURN_SECONDS = 0.25
+
+
+def peak_memory():
+    """From Linux's own record: getrusage would count the parent's memory too."""
+    status = Path("/proc/self/status")
+    return 1024 * int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) if status.exists() else float("nan")
 
 
 def main(module, function):
+    replies, sys.stdout = sys.stdout, sys.stderr  # Peers print as they work.
     work, units = getattr(importlib.import_module(f"benchmarks.{module}"), function)()
-    work()  # Compiles, and fills caches.
-    seconds = []
-    while len(seconds) < REPEATS and (len(seconds) < 3 or sum(seconds) < ENOUGH_SECONDS):
-        began = time.perf_counter()
-        answer = work()
-        seconds.append(time.perf_counter() - began)
-    print(
-        json.dumps(
-            {
-                "seconds": statistics.median(seconds) / units,
-                "answer": float(np.median(np.hstack([answer] if np.isscalar(answer) else answer))),
-            }
-        )
-    )
+    for _ in sys.stdin:
+        began, repeats = time.perf_counter(), 0
+        while time.perf_counter() - began < TURN_SECONDS:
+            answer, repeats = work(), repeats + 1
+        timing = {
+            "seconds": (time.perf_counter() - began) / repeats / units,
+            "peak": peak_memory(),
+            "answer": float(np.median(np.hstack([answer] if np.isscalar(answer) else answer))),
+        }
+        print(json.dumps(timing), file=replies, flush=True)
 
 
 if __name__ == "__main__":
