@@ -120,7 +120,8 @@ class Fit:
         if self.distribution.mean() == math.inf:
             notes.append("the fitted mean is infinite, so ES is too")
         if self.losses[0] >= 0 and (negative := float(self.distribution.cdf(-1e-300))) > 1e-6:
-            notes.append(f"the fitted law is negative with probability {negative:.2g}; a threshold of 0 excludes that")
+            remedy = "a threshold of 0 (totals_threshold, for period totals) excludes that"
+            notes.append(f"the fitted law is negative with probability {negative:.2g}; {remedy}")
         return notes
 
     def refit(self, x: Floats) -> "Fit":

@@ -2,8 +2,9 @@
 
 import codecs
 import json
+import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -31,9 +32,14 @@ def read_toml(path: Path) -> dict[str, Any]:
         ) from None
 
 
+def toml_entry(path: Sequence[str], value: Any) -> str:
+    key = ".".join(name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else toml_value(name) for name in path)
+    return f"{key} = {toml_value(value)}"
+
+
 def toml_value(value: Any) -> str:
     if isinstance(value, Mapping):
-        return "{ " + ", ".join(f"{key} = {toml_value(part)}" for key, part in value.items()) + " }"
+        return "{ " + ", ".join(toml_entry([key], part) for key, part in value.items() if part is not None) + " }"
     if isinstance(value, list):
         return "[" + ", ".join(map(toml_value, value)) + "]"
     return json.dumps(value, ensure_ascii=False)

@@ -144,6 +144,7 @@ class CapitalPage:
             tests |= {
                 f"{name} p": figure(row[f"{key}_p"], 2)
                 for key, name in (("ks", "KS"), ("ad", "Anderson-Darling"), ("dispersion", "dispersion"))
+                if math.isfinite(row[f"{key}_p"])
             }
             yield Block(
                 row["cell"],
@@ -166,12 +167,15 @@ class CapitalPage:
         stored = dict(zip(store.layout.labels["quantity"][1:], values, strict=True))
         rows = [row for row in self.errors.values() if row["cell"] == TOTAL]
         top = max(row["level"] for row in rows)
-        samples = {
-            f"{i // 2 + 1}. {short(row['dependence'], 16)}: {'VaR' if row['measure'] == 'var' else 'ES'}": (
-                stored[label(row["measure"], row["dependence"], TOTAL, top)][failed == 0], row["estimate"],
+        samples = [
+            (
+                f"{short(row['dependence'], 16)}: {_heading(row['measure'])}",
+                stored[label(row["measure"], row["dependence"], TOTAL, top)][failed == 0],
+                row["estimate"],
             )
-            for i, row in enumerate(row for row in rows if row["level"] == top)
-        }  # fmt: skip
+            for row in rows
+            if row["level"] == top
+        ]
         text = f"The total at {percent(top)} in {int((failed == 0).sum())} refits. The line is the reported figure."
         yield Block(text=text, image=risk_plots.bootstrap_histograms(samples))
         if gaps := [row for row in rows_of(self.run, "differences") if row["level"] == top]:

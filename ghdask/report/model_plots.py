@@ -93,7 +93,7 @@ def pair_contours(vine: Vine) -> bytes:
         return b""
     x, y = np.meshgrid(*[np.linspace(-3, 3, 41)] * 2)
     rows = math.ceil(len(twins) / 6)
-    with canvas(rows, 6, 10, 2 * rows) as drawn:
+    with canvas(rows, 6, 10, 2.3 * rows) as drawn:
         for axes, (edge, twin) in zip(drawn.axes, twins, strict=False):
             density = (
                 twin.pdf(ndtr(np.column_stack([x.ravel(), y.ravel()]))).reshape(x.shape)

@@ -1,14 +1,16 @@
 """report.html: one self-contained page. Users' text is escaped, and plots are images, which run nothing."""
 
 import base64
-import json
 from pathlib import Path
 from typing import Any
 
+from ghdask.job.toml import toml_entry
 from ghdask.report.blocks import Block, Section, warning_blocks
 from ghdask.report.capital_page import CapitalPage
 from ghdask.report.text import figure, harmless
 from ghdask.workflows.results import Run, rows_of
+
+_LONGEST_LINE = 3000
 
 
 def _reproduction(run: Run) -> Section:
@@ -28,11 +30,15 @@ def _reproduction(run: Run) -> Section:
 
 
 def _job_text(job: dict[str, Any]) -> str:
+    """The job as TOML. A line that is cut short is left invalid, so that a copy cannot run as another model."""
     lines = []
     for key, value in job.items():
-        parts = value.items() if key in ("cells", "shocks", "dependence") else [("", value)]
-        lines += [f"{key}{f'.{name}' * bool(name)} = {json.dumps(part, ensure_ascii=False)}" for name, part in parts]
-    return "\n".join(line if len(line) < 600 else line[:600] + " ..." for line in lines)
+        if key in ("cells", "shocks", "dependence"):
+            lines += [toml_entry([key, name], part) for name, part in value.items()]
+        elif value is not None:
+            lines.append(toml_entry([key], value))
+    cut = " ... (the rest is in manifest.json)"
+    return "\n".join(line if len(line) <= _LONGEST_LINE else line[:_LONGEST_LINE] + cut for line in lines)
 
 
 def _embedded(image: bytes) -> str:

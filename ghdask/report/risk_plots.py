@@ -117,11 +117,11 @@ def compared(totals: Sequence[Row]) -> bytes:
     return drawn.image
 
 
-def bootstrap_histograms(samples: Mapping[str, tuple[Floats, float]]) -> bytes:
-    """By title: the replications, and the estimate."""
+def bootstrap_histograms(samples: Sequence[tuple[str, Floats, float]]) -> bytes:
+    """Each sample is a title, the replications, and the estimate."""
     rows = math.ceil(len(samples) / 4)
     with canvas(rows, min(len(samples), 4), 10, 2.4 * rows) as drawn:
-        for axes, (title, (x, estimate)) in zip(drawn.axes, samples.items(), strict=False):
+        for axes, (title, x, estimate) in zip(drawn.axes, samples, strict=False):
             finite = x[np.isfinite(x)]
             wide = finite.size > 0 and finite.max() > 10 * finite.min() > 0
             bins = np.geomspace(finite.min(), finite.max(), 25) if wide else 24

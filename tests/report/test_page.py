@@ -1,5 +1,6 @@
 import base64
 import csv
+import html
 import math
 import re
 from html.parser import HTMLParser
@@ -111,3 +112,18 @@ def test_init_writes_an_example_or_a_draft_that_runs_and_overwrites_nothing(tmp_
     assert result.returncode == 0 and ghdask.open_run(tmp_path / "out").risk.cell.nunique() == 8
     (tmp_path / "bank.toml").write_text("mine")
     assert command("init", cwd=tmp_path).returncode == 2 and (tmp_path / "bank.toml").read_text() == "mine"
+
+
+@pytest.mark.parametrize("source", ["declared", "fitted"])
+def test_the_job_on_the_page_runs_to_the_same_table(tmp_path, source):
+    if source == "declared":
+        copula = {"with ties": {"family": "t", "correlation": 0.3, "df": 4}}
+        keys = {"cells": THREE_CELLS | {'a.b "ü"': THREE_CELLS["legal"]}, "dependence": copula}
+    else:
+        losses = {"file": str(ROOT / "jobs" / "synthetic_losses.csv"), "amount": "Synthetic loss", "date": "Date"}
+        keys = {"data": losses | {"threshold": 1e5}, "fit": {"tests": 0}}
+    run_job(tmp_path / "first", draws=5000, seed=7, **keys)
+    listing = re.search(r"<pre>(.*)</pre>", (tmp_path / "first" / "report.html").read_text(), re.S)[1]
+    (tmp_path / "copied.toml").write_text(html.unescape(listing))
+    ghdask.run(tmp_path / "copied.toml", out=tmp_path / "second")
+    assert (tmp_path / "second" / "risk.csv").read_bytes() == (tmp_path / "first" / "risk.csv").read_bytes()
