@@ -47,4 +47,6 @@ def init(
             raise InputError(f"{file} is already here and was left alone; move it, or use another folder")
     for file, content in files.items():
         Path(file).write_bytes(content)
-    print(harmless(f"Wrote {' and '.join(files)}. Next:\n  ghdask run {shlex.quote(next(iter(files)))} --out out"))
+    job = shlex.quote(next(iter(files)))
+    steps = f"Check its guesses, and then:\n  ghdask check {job}" if source else "Next:"
+    print(harmless(f"Wrote {' and '.join(files)}. {steps}\n  ghdask run {job} --out out"))

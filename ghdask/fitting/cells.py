@@ -181,7 +181,8 @@ def fit_cell(
                 return _fit_totals(name, record, recipe, weight, resampled)
             return _fit_compound(name, record, external, recipe, weight, resampled)
         except TooFewLosses as error:
+            smaller = "lognormal" if recipe.severity in ("gh", "spliced") else "exponential"
             raise InputError(
                 f"{error}. Pool it with others (data.pool), choose a smaller family for it "
-                f'([fit.cells."{name}"] severity = "lognormal"), or declare it ([cells."{name}"])'
+                f'([fit.cells."{name}"] severity = "{smaller}"), or declare it ([cells."{name}"])'
             ) from None

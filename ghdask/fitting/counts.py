@@ -25,7 +25,7 @@ def fit_frequency(family: str, mean: float, counts: Floats) -> tuple[Frequency, 
     index, p = dispersion_test(counts)
     if family == "poisson":
         note = (
-            f'the counts vary {index:.2f} times as much as Poisson counts (p = {p:.1g}); consider frequency = "negbin"'
+            f'the counts vary {index:.2f} times as much as Poisson counts (p = {p:.1g}); try fit.frequency = "negbin"'
         )
         return Poisson(mean), [note] * (p < 0.01)
     if counts.size < 3:

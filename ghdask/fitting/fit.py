@@ -20,6 +20,9 @@ from ghdask.fitting.recipe import Recipe, Threshold
 from ghdask.fitting.sample import check_variety, sorted_sample
 from ghdask.numerics import Floats
 
+# The power of each parameter that is the tail index, from 1 of which the mean is infinite.
+_TAIL_INDEX_POWERS = {"h": 1, "xi": 1, "alpha": -1}
+
 
 class Fit:
     """A fitted law. `distribution` is that of the recorded losses; `ground_up` adds the unrecorded ones."""
@@ -101,6 +104,13 @@ class Fit:
         params = {name: self.params[name] for name in kind.parameters}
         return errors | standard_errors(kind, params, [*self._estimate.at_bound, "location"], x, cut)
 
+    def _parameter_near_infinite_mean(self) -> str | None:
+        for name in _TAIL_INDEX_POWERS.keys() & self.params.keys():
+            value, power = self.params[name], _TAIL_INDEX_POWERS[name]
+            if value**power + 2 * self.se[name] * value ** (power - 1) >= 1:
+                return name
+        return None
+
     @cached_property
     def notes(self) -> list[str]:
         notes = self._notes + self._estimate.notes
@@ -119,6 +129,11 @@ class Fit:
             notes.append("some recorded losses are impossible under the fitted law; mle would avoid that")
         if self.distribution.mean() == math.inf:
             notes.append("the fitted mean is infinite, so ES is too")
+        elif tail := self._parameter_near_infinite_mean():
+            notes.append(
+                f"{tail} is {self.params[tail]:.2g} with a standard error of {self.se[tail]:.2g}, so the data do not "
+                "rule out an infinite mean, and high quantiles are poorly determined; compare other families"
+            )
         if self.losses[0] >= 0 and (negative := float(self.distribution.cdf(-1e-300))) > 1e-6:
             remedy = "a threshold of 0 (totals_threshold, for period totals) excludes that"
             notes.append(f"the fitted law is negative with probability {negative:.2g}; {remedy}")

@@ -77,6 +77,7 @@ def guess_columns(file: Path, sheet: str | None = None, encoding: str | None = N
 
 def draft_job(file: Path, sheet: str | None = None) -> str:
     guess = guess_columns(file, sheet)
+    thin = next(iter(guess.cells.values()), 50) < 50
 
     def choice(key: str, names: list[str], active: bool = True) -> list[str]:
         others = f"  # or {', '.join(map(toml_value, names[1:6]))}" * (len(names) > 1)
@@ -93,9 +94,13 @@ def draft_job(file: Path, sheet: str | None = None) -> str:
         *choice("sheet", [sheet] if sheet else []),
         *choice("amount", guess.amounts),
         *(choice("date", guess.dates) or ["# years = 1  # No dates were found: give the length of the record."]),
-        *choice("cell", list(guess.cells), next(iter(guess.cells.values()), 0) >= 50),
+        *["# Some of these cells have few losses: pool them (data.pool) before you use `cell`."] * thin,
+        *choice("cell", list(guess.cells), not thin),
         'threshold = "unknown"  # Each cell\'s smallest loss. Give the collection threshold if you know it.',
         "# skip_bad_rows = true",
+        "",
+        "# [dependence.gaussian]  # Without such a table, cells are independent.",
+        '# family = "gaussian"',
         "",
         "# [bootstrap]  # Estimation error, which is far larger than Monte Carlo error.",
         "# replications = 500",

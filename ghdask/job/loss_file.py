@@ -12,6 +12,7 @@ from ghdask.job.schema import Data, LossFile
 from ghdask.job.sources import read_columns
 from ghdask.job.span import PERIODS_A_YEAR, Span
 from ghdask.names import name_key
+from ghdask.numerics import Floats
 
 
 @dataclass(frozen=True)
@@ -23,10 +24,14 @@ class Loaded:
     # The numbers of the rows that skip_bad_rows passed over.
     skipped: list[int]
     notes: list[str]
+    span: str | None
+    # Rows with a loss in more than one amount column: events that hit several cells.
+    shared_rows: int
 
     def summary(self) -> dict[str, object]:
         used = {"used": sum(x.size for x in self.record.amounts.values()), "period": self.record.period}
-        return {"sha256": self.sha256, "rows": self.rows, **used, "left_out": self.left_out, "skipped": self.skipped}
+        unused = {"left_out": self.left_out, "skipped": self.skipped}
+        return {"sha256": self.sha256, "rows": self.rows, **used, "span": self.span, **unused}
 
 
 def _pooled(
@@ -48,6 +53,17 @@ def _pooled(
     return pooled
 
 
+def _unstated_threshold_notes(amounts: dict[str, Floats]) -> list[str]:
+    """A record that is cut off from below is at its densest at a smallest loss that is far from zero."""
+    cut = []
+    for name, x in amounts.items():
+        if x.size >= 50:
+            least, tenth, fourth, median = np.quantile(x, [0, 0.1, 0.4, 0.5])
+            cut += [f"{least:g} in {name!r}"] * bool(tenth - least < min(least, median - fourth))
+    note = f"losses crowd at the smallest ({', '.join(cut)}), as if smaller ones went unrecorded"
+    return [f'{note}; give the threshold, or "unknown"'] if cut else []
+
+
 def load_losses(source: LossFile, *, need_span: bool = True, spellings: Iterable[str] = ()) -> Loaded:
     data = source if isinstance(source, Data) else Data(**dict(source))
     columns = listed(data.amount)
@@ -66,6 +82,7 @@ def load_losses(source: LossFile, *, need_span: bool = True, spellings: Iterable
         np.zeros(rows.events.size, np.int64),
         [],
     )
+    span = None
     if rows.dates:
         days, span = rows.dates.days, Span.of(data, rows.dates, rows.priced())
         # Only a span that was asked for excuses a row; an unreadable amount beyond the rest is still unreadable.
@@ -82,6 +99,10 @@ def load_losses(source: LossFile, *, need_span: bool = True, spellings: Iterable
     if rows.left_out:
         reasons = "; ".join(f"{reason}: {count:,}" for reason, count in rows.left_out.items())
         notes.insert(0, f"of {len(table.numbers):,} rows, these were left out: {reasons}")
+    if data.threshold is None:
+        notes += _unstated_threshold_notes(amounts)
     record = Record(amounts, periods if rows.dates else None, exposure, data.threshold, period)
     skipped = [table.numbers[row] for row in sorted(rows.bad)]
-    return Loaded(record, sha256, len(table.numbers), dict(rows.left_out), skipped, table.notes + notes)
+    shared = int(np.sum(np.sum(list(rows.kept.values()), axis=0) > 1))
+    notes, dated = table.notes + notes, str(span) if span else None
+    return Loaded(record, sha256, len(table.numbers), dict(rows.left_out), skipped, notes, dated, shared)

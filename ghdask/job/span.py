@@ -58,6 +58,9 @@ class Span:
             )
         return span
 
+    def __str__(self) -> str:
+        return f"{self.start} to {self.stop - 1}"
+
     @property
     def exposure(self) -> Floats:
         return np.diff(np.clip(self.edges, self.start, self.stop)) / np.diff(self.edges)
@@ -98,8 +101,12 @@ class Span:
                 f"a part-{self.period} at an end of the span counts in the frequency, but not in period totals"
             )
         counts = np.bincount(self.index(days), minlength=exposure.size)
-        if length := self._implausible_gap(counts)[1]:
-            notes.append(f"{length} {self.period}s in a row have no loss, which lowers the frequency; check the span")
+        start, length = self._implausible_gap(counts)
+        if length:
+            notes.append(
+                f"{length} {self.period}s in a row, from {self.edges[start]}, have no loss, which lowers the "
+                f"frequency; check the span, {self}"
+            )
         # Rows that are all dated on the same few days of a period say nothing about where it ends.
         dated = np.unique(days - self.edges[self.index(days)]).size > 15
         ends = (

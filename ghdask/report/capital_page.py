@@ -25,6 +25,12 @@ def _picked(rows: Sequence[Row], *names: str) -> list[Row]:
     return [{_heading(name): percent(row[name]) if name == "level" else row[name] for name in names} for row in rows]
 
 
+def _values(parameters: Sequence[Row]) -> str:
+    return ", ".join(
+        f"{p['parameter']} {figure(p['value'])}" + f" ± {figure(p['se'], 2)}" * (p["se"] > 0) for p in parameters
+    )
+
+
 class CapitalPage:
     def __init__(self, run: Run) -> None:
         self.run, self.risk = run, rows_of(run, "risk")
@@ -130,11 +136,11 @@ class CapitalPage:
         points, selection = json.loads(file_of(self.run, "diagnostics.json") or "{}"), rows_of(self.run, "selection")
         parameters = rows_of(self.run, "fit")
         for row in rows_of(self.run, "goodness"):
-            values = [
-                f"{p['parameter']} {figure(p['value'])}" + f" ± {figure(p['se'], 2)}" * (p["se"] > 0)
-                for p in parameters
-                if p["cell"] == row["cell"]
-            ]
+            own = [p for p in parameters if p["cell"] == row["cell"]]
+            law, counts = ([p for p in own if (p["part"] == "frequency") == side] for side in (False, True))
+            period = self.run.manifest["inputs"]["data"]["period"]
+            text = f"{row['family']} by {row['estimator']}: {_values(law)}."
+            text += f" Losses a {period}, {counts[0]['family']}: {_values(counts)}." if counts else ""
             tests = {
                 "values": row["losses"],
                 "F(t)": f"{row['below_threshold']:.3f}",
@@ -146,12 +152,7 @@ class CapitalPage:
                 for key, name in (("ks", "KS"), ("ad", "Anderson-Darling"), ("dispersion", "dispersion"))
                 if math.isfinite(row[f"{key}_p"])
             }
-            yield Block(
-                row["cell"],
-                f"{row['family']} by {row['estimator']}: {', '.join(values)}.",
-                [tests],
-                model_plots.fit_plots(points[row["cell"]]),
-            )
+            yield Block(row["cell"], text, [tests], model_plots.fit_plots(points[row["cell"]]))
             if own := [
                 r for r in selection if r["cell"] == row["cell"] and r["level"] == max(s["level"] for s in selection)
             ]:

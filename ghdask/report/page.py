@@ -13,6 +13,11 @@ from ghdask.workflows.results import Run, rows_of
 _LONGEST_LINE = 3000
 
 
+def _input_text(name: str, source: dict[str, Any]) -> str:
+    span = f", span {source['span']}" if source.get("span") else ""
+    return f"{name}: {source['rows']:,} rows{span}, SHA-256 {source['sha256']}"
+
+
 def _reproduction(run: Run) -> Section:
     manifest = run.manifest
     facts = [
@@ -23,7 +28,7 @@ def _reproduction(run: Run) -> Section:
     items = [
         ", ".join(facts),
         ", ".join(f"{name} {version}" for name, version in manifest["versions"].items()),
-        *(f"{name}: {one['rows']:,} rows, SHA-256 {one['sha256']}" for name, one in manifest.get("inputs", {}).items()),
+        *(_input_text(name, source) for name, source in manifest.get("inputs", {}).items()),
         f"Finished {manifest['finished']}. manifest.json has the whole model; `ghdask verify` rechecks the run.",
     ]
     return Section("To reproduce this run", [Block(items=list(filter(None, items)))])

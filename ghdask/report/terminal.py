@@ -27,9 +27,12 @@ def table(rows: Sequence[Mapping[str, Any]]) -> str:
     return "\n".join("  ".join(map(padded, line, names, widths)).rstrip() for line in lines)
 
 
+def _unit(run: Run) -> tuple[float, str]:
+    return unit_for([row["var"] for row in rows_of(run, "risk")])
+
+
 def risk_tables(run: Run) -> list[str]:
-    risk = rows_of(run, "risk")
-    unit, unit_name = unit_for([row["var"] for row in risk])
+    risk, (unit, unit_name) = rows_of(run, "risk"), _unit(run)
     sections = []
     for dependence in dict.fromkeys(row["dependence"] for row in risk):
         own = [row for row in risk if row["dependence"] == dependence]
@@ -59,6 +62,21 @@ def _titled(title: str, rows: Sequence[Mapping[str, Any]]) -> list[str]:
 def _with_percent(row: Mapping[str, Any], *names: str) -> dict[str, Any]:
     shown = {name: row[name] for name in names}
     return shown | ({"level": "" if math.isnan(row["level"]) else percent(row["level"])} if "level" in names else {})
+
+
+def _in_units(run: Run, title: str, rows: Sequence[Mapping[str, Any]], labels: str, money: str) -> list[str]:
+    """A table whose `money` columns are in the unit of the risk tables."""
+    unit, name = _unit(run)
+    shown = [_with_percent(row, *labels.split()) | {key: row[key] / unit for key in money.split()} for row in rows]
+    return _titled(title + f", in {name}" * bool(name), shown)
+
+
+def _estimation_error(run: Run) -> list[str]:
+    rows = [row for row in rows_of(run, "bootstrap") if row["cell"] == "total" or "risk" not in run.tables]
+    if not rows and {"risk", "goodness"} <= set(run.tables):
+        return ["Estimation error, usually far the larger, was not measured: add a [bootstrap] table to the job."]
+    labels = f"{'dependence' if 'risk' in run.tables else 'cell'} measure level"
+    return _in_units(run, "Estimation error (bootstrap, 95% intervals)", rows, labels, "estimate se low high")
 
 
 def _comparison(run: Run) -> list[str]:
@@ -106,30 +124,17 @@ def _experiment(run: Run) -> list[str]:
 
 
 def summary(run: Run) -> str:
-    spread = ("measure", "level", "estimate", "se", "low", "high")
-    bootstrap = [row for row in rows_of(run, "bootstrap") if row["cell"] == "total" or "risk" not in run.tables]
-    first = "dependence" if "risk" in run.tables else "cell"
     selection = rows_of(run, "selection")
     top = [row for row in selection if row["level"] == max(r["level"] for r in selection)]
+    benefits = "Diversification: the cells' VaRs added up, less the total's"
     sections = [
         *_comparison(run),
         *_experiment(run),
         *_titled("Losses predicted in the range, over the whole record (95% intervals)", rows_of(run, "prediction")),
-        *_titled(
-            "Candidate families, lowest AIC first",
-            [_with_percent(r, "cell", "family", "aic", "level", "var") for r in top],
-        ),
+        *_in_units(run, "Candidate families, lowest AIC first, with their VaR", top, "cell family aic level", "var"),
         *risk_tables(run),
-        *_titled(
-            "Diversification: the cells' VaRs added up, less the total's",
-            [
-                _with_percent(row, "dependence", "level", "sum_of_var", "var", "benefit")
-                for row in rows_of(run, "diversification")
-            ],
-        ),
+        *_in_units(run, benefits, rows_of(run, "diversification"), "dependence level", "sum_of_var var benefit"),
         *_titled("Tests of the copulas", rows_of(run, "copula_tests")),
-        *_titled(
-            "Estimation error (bootstrap, 95% intervals)", [_with_percent(row, first, *spread) for row in bootstrap]
-        ),
+        *_estimation_error(run),
     ]
     return "\n\n".join(sections)

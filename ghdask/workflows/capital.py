@@ -83,11 +83,11 @@ class Capital(Workflow):
 
     def _describe_fits(self, pool: Pool) -> dict[str, list[str]]:
         job, resolved, outputs = self.job, self.resolved, self.outputs
-        notes = resolved.cell_notes()
+        notes, tests = resolved.cell_notes(), (job.fit or Fitting()).tests
         with outputs.timed("testing the fits"):
-            goodness = fit_tables.goodness_rows(resolved, (job.fit or Fitting()).tests, job.seed, pool)
+            goodness = fit_tables.goodness_rows(resolved, tests, job.seed, pool)
         for row in goodness:
-            notes[row["cell"]] = notes[row["cell"]] + fit_tables.quality_notes(row)
+            notes[row["cell"]] = notes[row["cell"]] + fit_tables.quality_notes(row, tests)
         outputs.add_table("fit", fit_tables.parameter_rows(resolved), fit_tables.FIT_COLUMNS)
         outputs.add_table("goodness", goodness)
         if resolved.fitted:

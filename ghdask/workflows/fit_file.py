@@ -92,7 +92,7 @@ class FitFile(Workflow):
         tested = pool.map(partial(quality, request.tests, request.seed), [fit for _, fit in entries])
         comparison, parameters = [], []
         for (cell, fit), row in zip(entries, tested, strict=True):
-            notes = fit.notes + quality_notes(row)
+            notes = fit.notes + quality_notes(row, request.tests)
             quantiles = {f"var {level}": float(fit.distribution.ppf(level)) for level in request.levels}
             comparison.append({"cell": cell} | row | quantiles | {"note": "; ".join(notes)})
             for name, value in fit.params.items():

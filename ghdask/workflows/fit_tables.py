@@ -40,10 +40,12 @@ def quality(tests: int, seed: int, fit: Fit) -> Row:
     return row | fit.goodness(tests, seed)
 
 
-def quality_notes(row: Row) -> list[str]:
+def quality_notes(row: Row, tests: int) -> list[str]:
     notes = []
     if (p := min(row["ks_p"], row["ad_p"])) <= REJECTED_AT:
         notes.append(f"a goodness-of-fit test rejects the {row['family']} fit (p = {p:.2g})")
+    elif p <= 1 / (1 + tests - row["failed_refits"]):
+        notes.append(f"a test of fit gives p = {p:.2g}, the least that {tests} refits allow; raise `tests` to decide")
     return notes + [f"{row['failed_refits']} refits failed in the tests of fit"] * bool(row["failed_refits"])
 
 

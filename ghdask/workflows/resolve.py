@@ -74,6 +74,12 @@ class Resolved:
         if (record := self.record()) and self.model.periods > 1:
             each = f"its frequency is for one {record.period}, and is summed over {self.model.periods} of them"
             notes += [f"shocks.{name}: {each}" for name in self.model.shocks]
+        shared = self.inputs["data"].shared_rows if record else 0
+        if shared and all(one.family == "independent" for one in self.model.dependence.values()):
+            notes.append(
+                f"data: {shared:,} rows have a loss in several cells, yet the cells are taken to be independent, which "
+                "can understate the total; add a [dependence.NAME] table, or fit one column of the rows' totals"
+            )
         external = self.record("data.external")
         if unused := [name for name in (external.amounts if external else ()) if name not in self.fitted]:
             notes.append(f"data.external: no fitted cell uses the losses of {', '.join(unused)}")

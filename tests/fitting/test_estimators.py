@@ -189,3 +189,12 @@ def test_doubts_become_notes():
     pareto = stats.pareto(0.7).rvs(500, random_state=1)
     notes = " ".join(ghdask.fit(pareto, "lognormal", threshold=1).notes + ghdask.fit(pareto, "gpd", threshold=1).notes)
     assert "F(t) is" in notes and "mean is infinite" in notes
+
+
+@pytest.mark.parametrize(
+    ("family", "law"),
+    [("gh", ghdask.GandH(0, 1, 0.5, 0.8)), ("gpd", stats.genpareto(0.8)), ("lomax", stats.lomax(1.25))],
+)
+def test_a_mean_that_may_be_infinite_is_a_note_until_the_data_rule_it_out(family, law):
+    few, many = (ghdask.fit(law.ppf((np.arange(n) + 0.5) / n), family=family).notes for n in (40, 4000))
+    assert "do not rule out an infinite mean" in " ".join(few) and "infinite" not in " ".join(many)

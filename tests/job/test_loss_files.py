@@ -3,6 +3,7 @@
 import datetime
 from decimal import Decimal
 
+import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
@@ -222,3 +223,16 @@ def test_job_files_as_editors_save_them(tmp_path):
     for setting, message in (("levels=[99.9]", "write 99.9% as 0.999"), ("draws=1.5", "draws: is '1.5'")):
         with pytest.raises(ghdask.InputError, match=message):
             load_job(path, [setting])
+
+
+@pytest.mark.parametrize(
+    ("cut", "keys", "warned"),
+    [(0, {}, False), (3, {}, True), (3, {"threshold": 3}, False), (3, {"threshold": "unknown"}, False)],
+)
+def test_a_threshold_that_the_job_does_not_state_gets_a_warning(tmp_path, cut, keys, warned):
+    for sigma in (0.3, 1, 2):
+        x = np.random.default_rng(1).lognormal(1, sigma, 2000)
+        frame = pd.DataFrame({"Date": "2020-01-15", "Cell": "a", "Loss": x[x > cut]})
+        loaded = load(tmp_path, frame, **keys)
+        assert ("crowd at the smallest" in " ".join(loaded.notes)) == warned
+    assert loaded.summary()["span"] == "2020-01-01 to 2020-01-31"

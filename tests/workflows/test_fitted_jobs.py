@@ -5,6 +5,7 @@ import xarray as xr
 from scipy import stats
 
 import ghdask
+from ghdask.report.terminal import summary
 from tests.support import command, compound, lognormal, poisson, row, run_job
 
 QUICK = {"draws": 5000, "levels": [0.99]}
@@ -132,3 +133,35 @@ def test_a_parametric_bootstrap_of_naive_fits_is_centred_on_the_estimate(tmp_pat
     )
     table = run.table("bootstrap")
     assert ((table["mean"] - table.estimate).abs() < table.se).all()
+
+
+def test_the_family_suggested_for_a_thin_cell_is_smaller_than_the_one_refused(tmp_path):
+    data = {"file": pd.DataFrame({"loss": np.arange(1.0, 8)}), "amount": "loss", "years": 1}
+    with pytest.raises(ghdask.InputError, match='severity = "exponential"'):
+        run_job(tmp_path / "out", data=data, fit=LOGNORMAL, **QUICK)
+
+
+def test_columns_of_one_event_are_not_left_independent_in_silence(tmp_path):
+    frame, _ = loss_file(tmp_path / "l.csv", {"a": 3})
+    wide = frame.assign(second=frame.loss.where(frame.index % 2 == 0, 0))
+    job = {"data": {"file": wide, "amount": ["loss", "second"], "date": "date"}, "fit": LOGNORMAL, **QUICK}
+    warning = f"{np.count_nonzero(wide.second)} rows have a loss in several cells"
+    assert warning in " ".join(run_job(tmp_path / "apart", **job).notes)
+    assert warning not in " ".join(
+        run_job(tmp_path / "joined", dependence={"c": {"family": "comonotone"}}, **job).notes
+    )
+
+
+def test_a_p_value_at_its_floor_says_so(tmp_path):
+    _, data = loss_file(tmp_path / "l.csv", {"a": 8})
+    run = run_job(tmp_path / "out", data=data, fit={"severity": "weibull", "tests": 19}, **QUICK)
+    assert "p = 0.05, the least that 19 refits allow" in " ".join(run.notes)
+
+
+def test_the_terminal_shows_every_table_in_one_unit(tmp_path):
+    _, data = loss_file(tmp_path / "l.csv", {"a": 8, "b": 8}, mu=12)
+    job = {"data": data, "fit": LOGNORMAL, **QUICK}
+    assert "was not measured" in summary(run_job(tmp_path / "plain", **job))
+    run = run_job(tmp_path / "out", bootstrap={"replications": 20}, **job)
+    tables, var = summary(run).split("\n\n"), f"{row(run, 'total', 0.99)['var'] / 1e6:.2f}"
+    assert len(tables) == 3 and all("in millions" in table and var in table for table in tables)
