@@ -12,7 +12,7 @@ from ghdask.report.canvas import short
 from ghdask.report.text import figure, interval, percent, unit_for
 from ghdask.workflows.replications import label
 from ghdask.workflows.results import Run, file_of, rows_of, stores_of
-from ghdask.workflows.tables import Row
+from ghdask.workflows.tables import Row, at_top_level
 
 _PLOTTED_DRAWS = 2**20
 
@@ -133,14 +133,15 @@ class CapitalPage:
                 )
 
     def fits(self) -> Iterator[Block]:
-        points, selection = json.loads(file_of(self.run, "diagnostics.json") or "{}"), rows_of(self.run, "selection")
-        parameters = rows_of(self.run, "fit")
+        points = json.loads(file_of(self.run, "diagnostics.json") or "{}")
+        parameters, selection = rows_of(self.run, "fit"), at_top_level(rows_of(self.run, "selection"))
         for row in rows_of(self.run, "goodness"):
             own = [p for p in parameters if p["cell"] == row["cell"]]
-            law, counts = ([p for p in own if (p["part"] == "frequency") == side] for side in (False, True))
-            period = self.run.manifest["inputs"]["data"]["period"]
+            law = [p for p in own if p["part"] != "frequency"]
             text = f"{row['family']} by {row['estimator']}: {_values(law)}."
-            text += f" Losses a {period}, {counts[0]['family']}: {_values(counts)}." if counts else ""
+            if counts := [p for p in own if p["part"] == "frequency"]:
+                period = self.run.manifest["inputs"]["data"]["period"]
+                text += f" Losses a {period}, {counts[0]['family']}: {_values(counts)}."
             tests = {
                 "values": row["losses"],
                 "F(t)": f"{row['below_threshold']:.3f}",
@@ -153,12 +154,10 @@ class CapitalPage:
                 if math.isfinite(row[f"{key}_p"])
             }
             yield Block(row["cell"], text, [tests], model_plots.fit_plots(points[row["cell"]]))
-            if own := [
-                r for r in selection if r["cell"] == row["cell"] and r["level"] == max(s["level"] for s in selection)
-            ]:
+            if candidates := [r for r in selection if r["cell"] == row["cell"]]:
                 yield Block(
                     text="The candidate families; the lowest AIC was chosen.",
-                    rows=_picked(own, "family", "aic", "level", "var"),
+                    rows=_picked(candidates, "family", "aic", "level", "var"),
                 )
 
     def bootstrap(self) -> Iterator[Block]:

@@ -8,9 +8,12 @@ from rich.cells import cell_len
 
 from ghdask.report.text import figure, harmless, interval, percent, unit_for
 from ghdask.workflows.results import Run, rows_of
+from ghdask.workflows.tables import at_top_level
 
 _MOST_ROWS = 40
 _LEFT = {"cell", "family", "note", "dependence", "parameter", "parameters", "measure", "estimator", "test"}
+# What amounts are divided by, and its name.
+_Units = tuple[float, str]
 
 
 def table(rows: Sequence[Mapping[str, Any]]) -> str:
@@ -27,12 +30,8 @@ def table(rows: Sequence[Mapping[str, Any]]) -> str:
     return "\n".join("  ".join(map(padded, line, names, widths)).rstrip() for line in lines)
 
 
-def _unit(run: Run) -> tuple[float, str]:
-    return unit_for([row["var"] for row in rows_of(run, "risk")])
-
-
-def risk_tables(run: Run) -> list[str]:
-    risk, (unit, unit_name) = rows_of(run, "risk"), _unit(run)
+def _risk_tables(risk: Sequence[Mapping[str, Any]], units: _Units) -> list[str]:
+    unit, unit_name = units
     sections = []
     for dependence in dict.fromkeys(row["dependence"] for row in risk):
         own = [row for row in risk if row["dependence"] == dependence]
@@ -64,19 +63,19 @@ def _with_percent(row: Mapping[str, Any], *names: str) -> dict[str, Any]:
     return shown | ({"level": "" if math.isnan(row["level"]) else percent(row["level"])} if "level" in names else {})
 
 
-def _in_units(run: Run, title: str, rows: Sequence[Mapping[str, Any]], labels: str, money: str) -> list[str]:
+def _in_units(units: _Units, title: str, rows: Sequence[Mapping[str, Any]], labels: str, money: str) -> list[str]:
     """A table whose `money` columns are in the unit of the risk tables."""
-    unit, name = _unit(run)
+    unit, name = units
     shown = [_with_percent(row, *labels.split()) | {key: row[key] / unit for key in money.split()} for row in rows]
     return _titled(title + f", in {name}" * bool(name), shown)
 
 
-def _estimation_error(run: Run) -> list[str]:
+def _estimation_error(run: Run, units: _Units) -> list[str]:
     rows = [row for row in rows_of(run, "bootstrap") if row["cell"] == "total" or "risk" not in run.tables]
     if not rows and {"risk", "goodness"} <= set(run.tables):
         return ["Estimation error, usually far the larger, was not measured: add a [bootstrap] table to the job."]
     labels = f"{'dependence' if 'risk' in run.tables else 'cell'} measure level"
-    return _in_units(run, "Estimation error (bootstrap, 95% intervals)", rows, labels, "estimate se low high")
+    return _in_units(units, "Estimation error (bootstrap, 95% intervals)", rows, labels, "estimate se low high")
 
 
 def _comparison(run: Run) -> list[str]:
@@ -124,17 +123,17 @@ def _experiment(run: Run) -> list[str]:
 
 
 def summary(run: Run) -> str:
-    selection = rows_of(run, "selection")
-    top = [row for row in selection if row["level"] == max(r["level"] for r in selection)]
+    risk, top = rows_of(run, "risk"), at_top_level(rows_of(run, "selection"))
+    units = unit_for([row["var"] for row in risk])
     benefits = "Diversification: the cells' VaRs added up, less the total's"
     sections = [
         *_comparison(run),
         *_experiment(run),
         *_titled("Losses predicted in the range, over the whole record (95% intervals)", rows_of(run, "prediction")),
-        *_in_units(run, "Candidate families, lowest AIC first, with their VaR", top, "cell family aic level", "var"),
-        *risk_tables(run),
-        *_in_units(run, benefits, rows_of(run, "diversification"), "dependence level", "sum_of_var var benefit"),
+        *_in_units(units, "Candidate families, lowest AIC first, with their VaR", top, "cell family aic level", "var"),
+        *_risk_tables(risk, units),
+        *_in_units(units, benefits, rows_of(run, "diversification"), "dependence level", "sum_of_var var benefit"),
         *_titled("Tests of the copulas", rows_of(run, "copula_tests")),
-        *_estimation_error(run),
+        *_estimation_error(run, units),
     ]
     return "\n\n".join(sections)

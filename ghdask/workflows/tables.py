@@ -60,3 +60,8 @@ def to_frame(content: bytes) -> "pd.DataFrame":
 
     rows = from_csv(content)
     return pd.DataFrame(rows) if rows else pd.read_csv(io.BytesIO(content))
+
+
+def at_top_level(rows: Sequence[Row]) -> list[Row]:
+    top = max((row["level"] for row in rows), default=None)
+    return [row for row in rows if row["level"] == top]
