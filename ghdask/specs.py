@@ -82,6 +82,12 @@ def number(
     return result
 
 
+def number_list(name: str, values: Any) -> list[float]:
+    if not isinstance(values, list | tuple) or not values:
+        raise InputError(f"{name} must be a list of numbers")
+    return [number(name, value) for value in values]
+
+
 def whole(name: str, value: Any, *, least: float = 0, most: float = math.inf) -> int:
     if not number(name, value, least=least, most=most).is_integer():
         raise InputError(f"{name} is {value!r}; it must be a whole number")

@@ -20,6 +20,7 @@ from ghdask.distributions.lomax import Lomax
 from ghdask.distributions.mapped import Shifted
 from ghdask.distributions.mixture import MOST_NESTING, mixture, require_nesting
 from ghdask.distributions.pareto import Pareto
+from ghdask.distributions.piecewise_pareto import PiecewisePareto
 from ghdask.distributions.scipy_law import ScipyLaw, as_frozen, is_from_scipy
 from ghdask.distributions.spliced import Spliced
 from ghdask.distributions.truncated import Truncated
@@ -71,6 +72,7 @@ FAMILIES: dict[str, Callable[..., Law]] = {
     "mixture": _mixture,
     "spliced": _spliced,
     "blended": _blended,
+    "piecewise-pareto": PiecewisePareto,
     "empirical": Empirical,
     "scipy": ScipyLaw.named,
 }

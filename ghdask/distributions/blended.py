@@ -13,13 +13,7 @@ import numpy as np
 from ghdask.distributions.law import Law
 from ghdask.errors import InputError
 from ghdask.numerics import Floats
-from ghdask.specs import Spec, number
-
-
-def _numbers(name: str, values: Any) -> list[float]:
-    if not isinstance(values, list | tuple) or not values:
-        raise InputError(f"{name} must be a list of numbers")
-    return [number(name, value) for value in values]
+from ghdask.specs import Spec, number_list
 
 
 class Blended(Law):
@@ -27,8 +21,8 @@ class Blended(Law):
 
     def __init__(self, law: Law, amounts: Any, probabilities: Any) -> None:
         self.law = law
-        self.amounts = _numbers("amounts", amounts)
-        self.probabilities = _numbers("probabilities", probabilities)
+        self.amounts = number_list("amounts", amounts)
+        self.probabilities = number_list("probabilities", probabilities)
         # At each edge of the stretches, from the lowest: the old survival probability and the new.
         self._edges = np.array([-math.inf, *self.amounts, math.inf])
         self._old = law.sf(self._edges)

@@ -64,6 +64,10 @@ WITH_SCIPY_TWIN = {
     "loggamma": with_twin("loggamma", shape=4, rate=3, scale=2),
     "loggamma-default-scale": ({"family": "loggamma", "shape": 0.8, "rate": 2.001}, TWINS["loggamma"](0.8, 2.001, 1)),
     "pareto": with_twin("pareto", alpha=2.2, minimum=3),
+    "piecewise-pareto-straight": (
+        {"family": "piecewise-pareto", "amounts": [3, 6, 30], "probabilities": [1, 0.125, 0.001], "alpha": 3},
+        stats.pareto(3, scale=3),
+    ),
     "scipy": ({"family": "scipy", "name": "fisk", "c": 3, "scale": 2}, stats.fisk(3, scale=2)),
     "frozen": (stats.t(4, 1, 2), stats.t(4, 1, 2)),
     "truncated": (gh(0, 1, 0, 0, threshold=3), stats.truncnorm(3, float("inf"))),
@@ -90,5 +94,11 @@ EXAMPLES = {name: spec for name, (spec, _) in WITH_SCIPY_TWIN.items()} | {
         "tail_probability": 0.1,
     },
     "blended": {"family": "blended", "law": lognormal(0, 1), "amounts": [5, 30], "probabilities": [0.1, 0.01]},
+    "piecewise-pareto": {
+        "family": "piecewise-pareto",
+        "amounts": [2, 5, 5.001, 50, 100],
+        "probabilities": [1, 0.7, 0.4, 0.04, 0.01],
+        "alpha": 2.5,
+    },
     "empirical": {"family": "empirical", "values": [(i * 37) % 101 - 10 for i in range(333)]},
 }
