@@ -32,6 +32,10 @@ def _plain_losses(family, keys, size, random):
         ]
         chances = -np.diff([1, *keys["probabilities"], 0])
         return np.array(stretches)[random.choice(len(stretches), size, p=chances), np.arange(size)]
+    if family == "piecewise-pareto":
+        hazards, knots = random.exponential(size=size), -np.log(keys["probabilities"])
+        beyond = np.maximum(hazards - knots[-1], 0) / keys["alpha"]
+        return np.exp(np.interp(hazards, knots, np.log(keys["amounts"])) + beyond)
     if family == "spliced":
         body = _until(lambda n: losses(keys["body"], n, random), lambda x: x <= keys["at"], size)
         tail = _until(lambda n: losses(keys["tail"], n, random), lambda x: x > keys["at"], size)

@@ -18,7 +18,7 @@ RANGES = {
     "loggamma": {"shape": (0.8, 3), "rate": (1.5, 5), "scale": (0.5, 2)},
     "pareto": {"alpha": (0.9, 4), "minimum": (0.5, 3)},
 }
-LAWS = [*RANGES, "mixture", "spliced", "empirical", "scipy", "blended"]
+LAWS = [*RANGES, "mixture", "spliced", "empirical", "scipy", "blended", "piecewise-pareto"]
 SCIPY = [{"name": "invgauss", "mu": 2}, {"name": "t", "df": 3, "loc": 2}, {"name": "uniform", "loc": -1, "scale": 6}]
 COUNTS = ["poisson", "negbin", "binomial", "fixed", "table"]
 COPULAS = ["independent", "comonotone", "gaussian", "t", "clayton", "gumbel", "frank", "vine"]
@@ -49,6 +49,9 @@ class Picker:
         if family == "blended":
             base = {"family": "lognormal", "mu": 0.5, "sigma": 1.0}
             return {"family": family, "law": base, "amounts": [2.0, 5.0], "probabilities": [0.3, 0.02]}
+        if family == "piecewise-pareto":
+            table = {"amounts": [0.5, 2.0, 2.001, 9.0], "probabilities": [1, 0.6, 0.3, 0.02]}
+            return {"family": family, **table, "alpha": self.between(1.5, 4)}
         if family == "spliced":
             tail = self.plain_law("gpd") | {"location": 4}
             return {"family": family, "body": self.plain_law("weibull"), "tail": tail, "at": 4, "tail_probability": 0.1}
