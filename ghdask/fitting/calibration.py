@@ -47,6 +47,10 @@ class ModelSpecification:
     def copula_specifications(self) -> dict[str, CopulaSpecification]:
         return {name: one for name, one in self.dependence.items() if isinstance(one, CopulaSpecification)}
 
+    @property
+    def uncertain_scenarios(self) -> list[str]:
+        return [name for name, scenario in self.scenarios.items() if scenario.uncertainty > 1]
+
     def posteriors(self, record: Record, external: Record | None) -> dict[str, CellPosteriors]:
         with step("hierarchical models fitted"):
             return auto_posteriors(record, external, self.cell_specifications)

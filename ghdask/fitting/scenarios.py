@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from ghdask.copulas import COPULAS
 from ghdask.copulas.correlation import has_matrix
@@ -114,9 +115,13 @@ class Scenario:
     family: Any
     # The cell that it is blended into, if any.
     cell: str | None
+    # All the amounts may be off by this one factor, either way, at 95%.
+    uncertainty: float = 1.0
 
     @classmethod
-    def declared(cls, amounts: Any, frequency: Any = None, family: Any = None, cell: Any = None) -> "Scenario":
+    def declared(
+        cls, amounts: Any, frequency: Any = None, family: Any = None, cell: Any = None, uncertainty: Any = 1
+    ) -> "Scenario":
         with about("amounts"):
             by_years = _checked_amounts(amounts)
         if cell is None and frequency is None:
@@ -124,7 +129,16 @@ class Scenario:
         if cell is None and len(by_years) < 2:
             raise InputError("one amount does not fix a law; give two or more, or the `cell` to blend it into")
         rate = None if frequency is None else number("frequency", frequency, above=0)
-        return cls(by_years, rate, family, None if cell is None else str(cell))
+        factor = number("uncertainty", uncertainty, least=1, most=1000)
+        return cls(by_years, rate, family, None if cell is None else str(cell), factor)
+
+    def drawn(self, random: np.random.Generator, support: tuple[float, float] = (0, math.inf)) -> "Scenario":
+        """With all its amounts times one lognormal factor, as far as that leaves them inside a cell's `support`."""
+        factor = self.uncertainty ** (random.standard_normal() / ndtri(0.975))
+        least = min(1.01 * support[0] / min(self.amounts.values()), 1.0)
+        most = max(0.99 * support[1] / max(self.amounts.values()), 1.0)
+        factor = min(max(factor, least), most)
+        return replace(self, amounts={years: factor * amount for years, amount in self.amounts.items()})
 
     def _tails(self, losses_a_year: float) -> Floats:
         soonest = min(self.amounts)

@@ -71,8 +71,11 @@ class ModelBootstrap(Analysis):
     def __init__(self, basis: Basis) -> None:
         job = basis.job
         assert job.bootstrap is not None
-        if job.data is None:
-            raise InputError("bootstrap: there are no losses to fit; add a [data] table, or remove [bootstrap]")
+        if job.data is None and not basis.calibration.specification.uncertain_scenarios:
+            raise InputError(
+                "bootstrap: there are no losses to fit; add a [data] table or a scenario's `uncertainty`, or remove "
+                "[bootstrap]"
+            )
         self.original = basis.calibration
         self.settings = job.bootstrap
         self.levels = sorted(job.levels)

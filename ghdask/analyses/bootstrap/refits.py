@@ -75,8 +75,27 @@ def _simulated_refit(
     return Calibration(specification, specification.model(fitted, record_following), fitted)
 
 
+def _with_drawn_scenarios(original: Calibration, seed: int, number: int) -> Calibration:
+    """Each uncertain scenario has a stream of its own, so it changes no other part of a replication."""
+    specification = original.specification
+    scenarios, declared = dict(specification.scenarios), dict(specification.declared)
+    for name, scenario in specification.scenarios.items():
+        if scenario.uncertainty == 1:
+            continue
+        random = generator(seed, "scenario", name, number)
+        if scenario.cell is None:
+            declared[name] = scenario.drawn(random).own_cell(specification.periods_a_year)
+        else:
+            ((_, severity),) = original.model.cells[scenario.cell].compounds()
+            scenarios[name] = scenario.drawn(random, severity.support())
+    return replace(original, specification=replace(specification, scenarios=scenarios, declared=declared))
+
+
 def refit(original: Calibration, kind: str, seed: int, number: int) -> Calibration:
     """Replication `number` of a "nonparametric" or a "parametric" bootstrap."""
+    original = _with_drawn_scenarios(original, seed, number)
+    if original.record is None:
+        return Calibration.of(original.specification, None)
     draw = int(generator(seed, "posterior", "", 0).permutation(DRAWS)[number % DRAWS])
     posteriors = {name: cell.drawn(draw) for name, cell in original.posteriors.items()}
     of_kind = _simulated_refit if kind == "parametric" else _resampled_refit

@@ -20,6 +20,7 @@ from ghdask.job.job_file import plain
 from ghdask.job.schema import Job
 from ghdask.model import Model
 from ghdask.names import TOTAL
+from ghdask.notes import warning
 from ghdask.numerics import Floats
 from ghdask.results.rows import RiskRow, ScenarioRow
 from ghdask.risk.draws import StoredDraws
@@ -118,3 +119,6 @@ class Scenarios(Analysis):
                         ScenarioRow(name, years, amount, own_years[years], var_without, total.var.estimate, *place)
                     )
         run.outputs.add(rows)
+        for name in [] if run.job.bootstrap else run.calibration.specification.uncertain_scenarios:
+            text = "`uncertainty` enters the estimation range, so it has no effect without a [bootstrap] table"
+            run.outputs.notes.append(warning("idle-key", text).about(f"scenarios.{name}"))
