@@ -181,10 +181,10 @@ class ObservedCell:
         _, scheme = self.record.threshold_and_scheme(self.name)
         return self.has_even_counts and scheme is None and self.record.periods is not None
 
-    def count_moments(self) -> tuple[Floats, Floats]:
+    def count_moments(self, with_overdispersion: bool = True) -> tuple[Floats, Floats]:
         """By period, the mean of its events, and their variance about that mean."""
         means = self.count.mean * self.factors
-        beyond_poisson = (self.count.variance - self.count.mean) * self.factors**2
+        beyond_poisson = (self.count.variance - self.count.mean) * self.factors**2 if with_overdispersion else 0.0
         design_effects = self._schemes.design_effects(self.severity) if self._has_scheme else 1.0
         return self.coverage * means, self.coverage * (means * design_effects + beyond_poisson)
 

@@ -153,14 +153,14 @@ class Span:
         return notes + self._incomplete_period_notes(days, counts)
 
     def _incomplete_period_notes(self, days: np.ndarray, counts: Ints) -> list[Note]:
-        """The first and the last period, each against a Poisson count at the rate of the twelve next to it."""
+        """The first and the last period, each against a Poisson count at the rate of its neighbours."""
         if counts.size < 3:
             return []
         # Rows that are all dated on the same few days of a period say nothing about where it ends.
         dated_to_the_day = np.unique(days - self.edges[self.index(days)]).size > 15
 
         def check(which: str, key: str, period: int, neighbours: Ints, silent_days: np.timedelta64) -> list[Note]:
-            rate = float(np.mean(neighbours))
+            rate = _rate_beside(neighbours, max(PERIODS_A_YEAR[self.period], 3))
             expected = rate * self.coverage[period]
             too_few = counts[period] < expected / 2 and pdtr(counts[period], expected) < _IMPLAUSIBLE
             silent_share = float(silent_days / np.diff(self.edges)[period])
@@ -169,13 +169,25 @@ class Span:
                 return []
             text = (
                 f"the {which} {self.period} looks incomplete: {counts[period]} rows against a usual {rate:.3g}, in a "
-                f"record dated {days.min()} to {days.max()}. That lowers the frequency; set `{key}`"
+                f"record dated {days.min()} to {days.max()}. That lowers the frequency; set `{key}` to leave it out"
             )
             return [warning("incomplete-period", text)]
 
         first = check("first", "start", period=0, neighbours=counts[1:13], silent_days=days.min() - self.start)
-        last = check("last", "end", period=-1, neighbours=counts[-13:-1], silent_days=self.stop - days.max() - _DAY)
+        last = check(
+            "last", "end", period=-1, neighbours=counts[-13:-1][::-1], silent_days=self.stop - days.max() - _DAY
+        )
         return first + last
+
+
+def _rate_beside(neighbours: Ints, nearest: int) -> float:
+    """From the counts next to a period, nearest first: their mean, or less where the nearest fall away towards it."""
+    counts = neighbours[:nearest]
+    if counts.size < 3:
+        return float(neighbours.mean())
+    growth, _ = np.polyfit(np.arange(counts.size), np.log(counts + 0.5), 1)
+    distance = (counts.size + 1) / 2
+    return float(min(neighbours.mean(), counts.mean() * math.exp(-growth * distance)))
 
 
 def _looked_up(key: str, table: Mapping[str, float], years: Ints, span: Span) -> Floats:

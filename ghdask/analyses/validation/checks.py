@@ -28,6 +28,8 @@ from ghdask.records.observe import WHOLE_RECORD, Observation, ObservedCell
 
 # With fewer losses or periods than these, a test's approximations fail in the far tail.
 _FEWEST_LOSSES, _FEWEST_PERIODS, _FEWEST_YEARS = 30, 24, 3
+# The scatter about a line, over the modelled variance, below which that variance is mostly the line's.
+_TAKEN_FOR_SCATTER = 0.5
 # So few simulated years beyond an amount are put down to chance, unless they are less likely than this.
 _FEWEST_DRAWS, _BY_CHANCE = 10, 0.01
 # The model's median worst year is sought among these multiples of the observed one.
@@ -49,11 +51,12 @@ def _without_line(scores: Floats, weights: Floats) -> tuple[Floats, float, float
     return centred - weights * time * score / information, score, information
 
 
-def trend_p(scores: Floats, variances: Floats) -> float:
+def trend_p(scores: Floats, variances: Floats, least_variances: Floats | None = None) -> float:
     """The score test for a drift in per-period scores of mean zero: z = sum(t x score) / sqrt(sum(t^2 x variance)).
 
     Where they scatter about their line more than `variances` allow, that scatter is the yardstick, so that
-    overdispersion does not pass for a trend.
+    overdispersion does not pass for a trend. Where they scatter far less, a fitted variance has taken the trend for
+    overdispersion, and `least_variances` stand in.
     """
     used = variances > 0
     if used.sum() < 3:
@@ -61,6 +64,8 @@ def trend_p(scores: Floats, variances: Floats) -> float:
     residuals, score, information = _without_line(scores, variances)
     degrees = int(used.sum()) - 2
     scatter = float(np.sum(residuals**2) / variances.sum()) * used.sum() / degrees
+    if least_variances is not None and scatter < _TAKEN_FOR_SCATTER and np.any(least_variances < variances):
+        return trend_p(scores, least_variances)
     as_modelled = 2 * ndtr(-abs(score) / math.sqrt(information))
     as_scattered = 2 * stdtr(degrees, -abs(score) / math.sqrt(information * scatter)) if scatter else 0.0
     return float(max(as_modelled, as_scattered))
@@ -227,12 +232,16 @@ class Checks:
             variances += own_variances
         return counts, means, variances
 
+    def _poisson_variances(self) -> Floats:
+        """By period, what the count's variance would be without any overdispersion."""
+        return np.sum([cell.count_moments(with_overdispersion=False)[1] for cell in self._compound], axis=0)
+
     def count_findings(self) -> Iterator[Finding]:
         counts, means, variances = self._counts()
         if counts.sum() < _FEWEST_LOSSES or not variances.all():
             return
         growth = math.exp(log_linear_slope(counts, means, self._record.conditions.times))
-        yield Finding("trend", growth, 1.0, trend_p(counts - means, variances), growth > 1)
+        yield Finding("trend", growth, 1.0, trend_p(counts - means, variances, self._poisson_variances()), growth > 1)
         if counts.size >= _FEWEST_PERIODS:
             correlation, p = clustering(counts - means, variances)
             yield Finding("clustering", correlation, 0.0, p, correlation > 0)
