@@ -49,7 +49,8 @@ def scipy_mle():
 
 def _auto(cells):
     """Synthetic g-and-h cells of unequal sizes, with 43,000 losses for every 56 of them."""
-    from ghdask.fitting.auto.fit import Sample, fit_together
+    from ghdask.fitting.auto.fit import fit_together
+    from ghdask.fitting.auto.sample import Sample
 
     random = np.random.default_rng(1)
     shares = np.resize(np.geomspace(1, 60, 56), cells)

@@ -51,22 +51,22 @@ class FamilyRanking:
     refusals: list[Note]
 
     @classmethod
-    def of(cls, record: Record, specifications: Sequence[FitSpecification], with_auto: bool) -> "FamilyRanking":
+    def of(cls, record: Record, specifications: Sequence[FitSpecification], auto: CellFit | None) -> "FamilyRanking":
         """`auto` has no AIC to be ranked by, and comes last. With it, a cell needs no other fit."""
         rankings: dict[str, list[SeverityFit]] = {}
         notes = []
         with step("cells fitted", len(record.amounts)) as advance:
             for cell, losses in record.amounts.items():
                 with about(f"cell {cell!r}"):
-                    rankings[cell], reasons = _single_families(losses, specifications, required=not with_auto)
+                    rankings[cell], reasons = _single_families(losses, specifications, required=auto is None)
                 notes += [info("family-not-fitted", reason).on(cell=cell) for reason in reasons]
                 advance(1)
-        if with_auto:
+        if auto:
             with step("hierarchical models fitted"):
-                posteriors = auto_posteriors(record, None, dict.fromkeys(rankings, CellFit(severity=AUTO)))
+                posteriors = auto_posteriors(record, None, dict.fromkeys(rankings, auto))
             for cell, (posterior, _) in posteriors.items():
                 assert posterior is not None
-                rankings[cell].append(AutoFit(record.amounts[cell], record.threshold, posterior))
+                rankings[cell].append(AutoFit(record.amounts[cell], record.threshold, posterior, None, auto.tail_start))
         return cls(rankings, notes)
 
     @property

@@ -84,17 +84,18 @@ def selection_rows(calibration: Calibration, levels: Sequence[float]) -> list[Se
 
 def pooling_row(name: str, source: str, fit: AutoFit) -> PoolingRow:
     posterior = fit.posterior
+    weights = posterior.family_weights
     far_loss = float(fit.distribution.isf(math.exp(-FAR_HAZARD)))
     return PoolingRow(
         cell=name,
         source=source,
         losses=fit.losses.size,
-        family=fit.family,
+        family=fit.family if posterior.is_of_one_family else max(weights, key=weights.__getitem__),
         far_loss_alone=posterior.far_loss_alone,
         far_loss=far_loss,
         pull=far_loss / posterior.far_loss_alone,
         infinite_mean=posterior.chance_of_infinite_mean,
-        weights=posterior.family_weights,
+        weights=weights,
     )
 
 

@@ -10,7 +10,7 @@ from ghdask.fitting.cells import check_specification
 from ghdask.fitting.estimate import sorted_sample
 from ghdask.fitting.fit import CANDIDATES, SeverityFit, check_candidates, diagnostics, fit_family, ranked_fits
 from ghdask.fitting.specification import FitSpecification
-from ghdask.job.schema import CellFit
+from ghdask.job.schema import CellFit, validated
 from ghdask.numerics import Floats
 from ghdask.records.record import Threshold
 
@@ -79,7 +79,7 @@ def fit(
         The losses, in any order.
     family : str
         A family with plain parameters, "spliced" or "empirical"; "best" for the lowest AIC among seven (or among
-        `candidates`); or "auto" for Bayesian model averaging over several.
+        `candidates`); or "auto" for Bayesian model averaging over several, and over where the tail starts.
     estimator : str
         "mle" fits every family. The others fit "gh", except "pot", which fits a GPD to the tail.
     threshold : float, "unknown" or None
@@ -87,7 +87,7 @@ def fit(
     approach : {"truncated", "naive", "shifted", "empirical"}
         What to do about the threshold.
     **options
-        Passed to the estimator.
+        Passed to the estimator. "auto" takes `tail_start`, as in a job file.
 
     Returns
     -------
@@ -102,9 +102,10 @@ def fit(
     'lognormal'
     """
     if family == AUTO:
-        settings = CellFit.model_construct(severity=AUTO, estimator=estimator, approach=approach, options=options)
+        keys = {"severity": AUTO, "estimator": estimator, "approach": approach}
+        settings = validated(CellFit, keys | {"tail_start": options.pop("tail_start", AUTO), "options": options})
         check_specification(settings)
-        return _AutoFit.of(fit_alone(sorted_sample(x), threshold))
+        return _AutoFit.of(fit_alone(sorted_sample(x), threshold, settings.tail_start))
     if family == "best":
         candidates = options.pop("candidates", CANDIDATES)
         with about("candidates"):

@@ -13,7 +13,9 @@ from ghdask.distributions.frequency import Binomial, grossed_up
 from ghdask.distributions.mixture import mixture
 from ghdask.distributions.truncated import Truncated
 from ghdask.errors import InputError, about, unknown
-from ghdask.fitting.auto.fit import AUTO, AutoFit, Posterior, Sample, fit_together
+from ghdask.fitting.auto.fit import AUTO, AutoFit, fit_together
+from ghdask.fitting.auto.posterior import Posterior
+from ghdask.fitting.auto.sample import Sample
 from ghdask.fitting.estimate import TooFewLosses
 from ghdask.fitting.fit import CANDIDATES, SeverityFit, ranked_fits
 from ghdask.fitting.frequency import Trend, fit_frequency, fit_trend, share_notes
@@ -164,7 +166,7 @@ def _rank(
 ) -> tuple[list[SeverityFit], list[Note]]:
     """The fit of the chosen family, or those of every candidate with the best first."""
     if posterior:
-        return [AutoFit(x, threshold, posterior, scheme)], []
+        return [AutoFit(x, threshold, posterior, scheme, specification.tail_start)], []
     if resampled and specification.approach == "naive" and threshold != "unknown":
         # A naive fit is a law below the threshold too, so a sample simulated from it has losses there.
         threshold = None
@@ -175,6 +177,8 @@ def _rank(
         notes = []
         if specification.candidates is not None:
             notes.append(warning("idle-key", '`candidates` has no effect without severity = "best"'))
+        if isinstance(specification.tail_start, float):
+            notes.append(warning("idle-key", '`tail_start` has no effect without severity = "auto"'))
         return [SeverityFit(x, single, resampled, scheme=scheme)], notes
     if specification.estimator != "mle" or specification.approach == "empirical":
         raise InputError('severity = "best" compares likelihoods, so it needs estimator = "mle" and a fitted law')
@@ -375,7 +379,8 @@ def auto_posteriors(
     for name, specification in specifications.items():
         if specification.severity == AUTO:
             with about(f"cell {name!r}"):
-                samples[name] = _samples(name, record, external, specification)
+                own = _samples(name, record, external, specification)
+            samples[name] = [replace(sample, tail_start=specification.tail_start) for sample in own]
     if not samples:
         return {}
     in_order = iter(fit_together([sample for own in samples.values() for sample in own]))

@@ -1,6 +1,8 @@
 """The job: every key, its default and its limits. The laws' own keys are checked where they are built."""
 
 import datetime
+import math
+import numbers
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -86,6 +88,7 @@ def validated(section: type[S], keys: Mapping[str, Any]) -> S:
 
 
 Positive = Annotated[Real, Field(gt=0)]
+TailStart = Positive | Literal["auto", "threshold"]
 
 
 def _by_year(table: Mapping[Any, Any], other_keys: tuple[str, ...] = ()) -> dict[str, Any]:
@@ -166,12 +169,33 @@ class CellFit(Section):
     totals_threshold: Real | None = None
     external_weight: Annotated[Real, Field(gt=0, lt=1)] | None = None
     weight: Annotated[Real, Field(ge=0)] | Literal["count-share"] = 1.0
+    tail_start: TailStart = "auto"
+
+    @field_validator("tail_start", mode="before")
+    @classmethod
+    def _a_start(cls, value: Any) -> Any:
+        is_amount = isinstance(value, numbers.Real) and not isinstance(value, bool) and 0 < float(value) < math.inf
+        if not is_amount and not (isinstance(value, str) and value in ("auto", "threshold")):
+            raise ValueError(f'is {value!r}; give "auto", "threshold" or an amount above 0')
+        return value
 
 
 class Fitting(CellFit):
     tests: Annotated[Whole, Field(ge=0, le=10**6)] = 99
     copula_tests: Annotated[Whole, Field(ge=0, le=10**6)] = 0
     cells: dict[str, CellFit] = Field(default={})
+
+    @property
+    def gives_cells_a_tail_start(self) -> bool:
+        return any("tail_start" in keys.model_fields_set for keys in self.cells.values())
+
+    @property
+    def gives_tail_start(self) -> bool:
+        return "tail_start" in self.model_fields_set or self.gives_cells_a_tail_start
+
+    @property
+    def uses_auto(self) -> bool:
+        return any(keys.severity == "auto" for keys in (self, *self.cells.values()))
 
 
 class Bootstrap(Section):

@@ -8,9 +8,11 @@ from scipy import integrate, stats
 import ghdask
 from ghdask.distributions.truncated import Truncated
 from ghdask.fitting.auto import priors
-from ghdask.fitting.auto.families import FAMILIES, Laws, Paretos
-from ghdask.fitting.auto.fit import Sample, fit_together
-from ghdask.fitting.auto.importance_sampling import Grouped, posterior_alone
+from ghdask.fitting.auto.bands import Grouped, edges_between_losses, edges_of_equal_width
+from ghdask.fitting.auto.families import FAMILIES, HIGHER_STARTS, LOWEST_START, Laws, Paretos, ShiftedLognormals
+from ghdask.fitting.auto.fit import fit_together
+from ghdask.fitting.auto.importance_sampling import posterior_alone
+from ghdask.fitting.auto.sample import Sample, Tail
 from ghdask.fitting.calibration import calibrate
 from tests.support import ROOT, gh, lognormal, run_job
 
@@ -44,10 +46,14 @@ def starting_point(kind):
 def test_no_family_is_half_declared_unregistered_or_undocumented():
     with pytest.raises(TypeError, match="must declare outlier_weight, heaviness_start, shapes"):
         type("Half", (Laws,), {"family": "half", "prior_weight": 0.1})
-    assert {kind for kind in Laws.__subclasses__() if kind.__module__.startswith("ghdask")} == set(FAMILIES)
+    assert {kind for kind in Laws.__subclasses__() if kind.__module__.startswith("ghdask")} == {
+        *FAMILIES,
+        *HIGHER_STARTS.families,
+    }
     manual = (ROOT / "docs" / "auto.md").read_text()
     for kind in FAMILIES:
-        assert f"| `{kind.family}` | {kind.prior_weight} | {kind.outlier_weight} |" in manual
+        weights = [LOWEST_START.sets[kind,], HIGHER_STARTS.sets.get((kind,), 0), kind.prior_weight, kind.outlier_weight]
+        assert f"| `{kind.family}` | {' | '.join(map(str, weights))} |" in manual
 
 
 def test_every_family_has_its_column_in_the_table_and_the_report(tmp_path):
@@ -61,7 +67,7 @@ def test_every_family_has_its_column_in_the_table_and_the_report(tmp_path):
 
 
 @pytest.mark.parametrize("threshold", [0.0, 300.0, T])
-@pytest.mark.parametrize("kind", FAMILIES, ids=lambda kind: kind.family)
+@pytest.mark.parametrize("kind", [*FAMILIES, ShiftedLognormals], ids=lambda kind: kind.__name__)
 def test_a_point_is_the_ordinary_law_that_it_declares(kind, threshold):
     point = starting_point(kind)
     with np.errstate(divide="ignore"):
@@ -75,7 +81,7 @@ def test_a_point_is_the_ordinary_law_that_it_declares(kind, threshold):
 
 def test_the_particles_give_the_posterior_that_quadrature_gives():
     excess = np.sort(stats.genpareto(0.6, scale=2).rvs(150, random_state=3))
-    cell = Grouped.of([excess], [1.0])
+    cell = Grouped.of([Tail(1.0, 1 + excess)], edges_between_losses)
     size, xi = np.meshgrid(np.linspace(-0.5, 1.5, 201), np.linspace(0.01, 1.8, 300), indexing="ij")
     law = stats.genpareto(xi[..., None], scale=(np.exp(size) * xi / (2**xi - 1))[..., None])
     loglik = cell.log_likelihood(-law.logsf(cell.upper_edges[0]).reshape(1, -1, 20)).reshape(xi.shape)
@@ -94,12 +100,13 @@ def test_the_particles_give_the_posterior_that_quadrature_gives():
     )
 
 
-def test_the_grouped_likelihood_is_the_multinomial_one():
+@pytest.mark.parametrize("edges_of", [edges_of_equal_width, edges_between_losses])
+def test_the_grouped_likelihood_is_the_multinomial_one(edges_of):
     excess = np.sort(stats.lognorm(1.5).rvs(40, random_state=1))
-    cell = Grouped.of([excess], [0.0])
+    cell = Grouped.of([Tail(0.0, excess)], edges_of)
     edges = np.append(0, cell.upper_edges[0])
     counts, laws = np.histogram(excess, edges)[0], [stats.lognorm(1.5), stats.lomax(2)]
-    expected = [counts @ np.log(np.diff(law.cdf(edges))) for law in laws]
+    expected = [counts[counts > 0] @ np.log(np.diff(law.cdf(edges))[counts > 0]) for law in laws]
     found = cell.log_likelihood(-np.array([[law.logsf(edges[1:]) for law in laws]]))[0]
     assert counts.sum() == 40 and found == pytest.approx(expected, rel=0.01)
 
@@ -134,11 +141,11 @@ def test_a_thin_cell_borrows_its_tail_and_a_cell_that_differs_keeps_its_own():
 def test_the_mean_is_infinite_only_when_the_losses_insist():
     (_,), (doubtful,) = fitted([evenly(lomax(0.95), 150)])
     (posterior,), (insistent,) = fitted([evenly(lomax(0.6), 5000)])
-    assert np.isfinite(doubtful.mean()) and insistent.mean() == np.inf and posterior.chance_of_infinite_mean > 0.95
+    assert np.isfinite(doubtful.mean()) and insistent.mean() == np.inf and posterior.chance_of_infinite_mean > 0.75
 
 
 @pytest.mark.parametrize(
-    "alpha, count, expected", [(3, 500, []), (0.6, 2000, ["mean-may-be-infinite"]), (0.6, 5000, ["infinite-mean"])]
+    "alpha, count, expected", [(3, 500, []), (0.8, 1500, ["mean-may-be-infinite"]), (0.6, 5000, ["infinite-mean"])]
 )
 def test_the_notes_say_whether_the_mean_is_infinite(alpha, count, expected):
     fit = ghdask.fit(evenly(lomax(alpha), count), "auto", threshold=T)
@@ -213,3 +220,9 @@ def test_a_cap_limits_each_loss_and_may_not_lie_below_a_recorded_one(severity):
 def test_keys_that_auto_cannot_serve_are_refused(keys, message):
     with pytest.raises(ghdask.InputError, match=message):
         model_of({"a": evenly(lomax(2), 50)}, keys)
+
+
+@pytest.mark.parametrize(("count", "code"), [(2000, "mean-may-be-infinite"), (5000, "infinite-mean")])
+def test_from_the_threshold_the_law_is_of_one_family_and_its_mean_infinite_only_if_that_is_nearly_sure(count, code):
+    fit = ghdask.fit(evenly(lomax(0.6), count), "auto", threshold=T, tail_start="threshold")
+    assert fit.family in ("gpd", "gh") and [note.code for note in fit.coded_notes] == [code]

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ghdask.fitting.auto.fit import DRAWS
+from ghdask.fitting.auto.posterior import DRAWS
 from ghdask.fitting.calibration import Calibration
 from ghdask.fitting.cells import CellPosteriors
 from ghdask.fitting.copulas import common_footing

@@ -315,17 +315,78 @@ class GandHs(Laws):
         return GandH((self.threshold - self.b * self.at_threshold).item(), self.b.item(), self.g.item(), self.h.item())
 
 
+class ShiftedLognormals(Laws):
+    """The g-and-h with h = 0, whose start has a fixed normal score. Heaviness is g.
+
+    Near its start it is as flexible as a GPD, but it keeps lightening beyond the record, as real tails mostly do.
+    """
+
+    family = "gh"
+    prior_weight = 0.0
+    outlier_weight = 0.2
+    heaviness_start = Start(1.2, 0.8)
+    shapes = ()
+    _START_SCORE = 0.5
+    _HAZARD_BELOW = -float(log_ndtr(-_START_SCORE))
+
+    def __init__(self, point: Floats, threshold: Floats | float) -> None:
+        super().__init__(point, threshold)
+        self.g = self._coordinate(HEAVINESS)
+        self.scale = self.median_excess / np.expm1(self.g * self._rise_in_score(np.array(LOG_TWO)))
+
+    def _rise_in_score(self, hazard: Floats) -> Floats:
+        return _score_at(hazard + self._HAZARD_BELOW) - self._START_SCORE
+
+    def hazard(self, excess: Floats) -> Floats:
+        return -log_ndtr(-self._START_SCORE - np.log1p(excess / self.scale) / self.g) - self._HAZARD_BELOW
+
+    def excess(self, hazard: Floats) -> Floats:
+        return self.scale * np.expm1(self.g * self._rise_in_score(hazard))
+
+    def allowed(self) -> np.ndarray:
+        return self.g > 0
+
+    def inverse_tail_index(self) -> Floats:
+        return np.zeros(self.g.shape)
+
+    def law(self) -> Law:
+        b = self.scale * self.g * np.exp(-self.g * self._START_SCORE)
+        return GandH((self.threshold - self.scale + b / self.g).item(), b.item(), self.g.item(), 0.0)
+
+
 # In the order of the columns of pooling.csv, so a new one goes last.
 FAMILIES: tuple[type[Laws], ...] = (Lognormals, Weibulls, Paretos, Burrs, GandHs)
 
-# The cells come in equal shares from one of these sets, which have these prior weights. A record can seldom tell a
-# lognormal tail from a heavier one, and the lighter choice is the costlier mistake, so power tails weigh more.
-FAMILY_SETS: dict[tuple[type[Laws], ...], float] = {
-    **{(kind,): kind.prior_weight for kind in FAMILIES},
-    (Lognormals, Weibulls): 0.02,
-    (Lognormals, Paretos): 0.06,
-    (Paretos, Burrs): 0.03,
-    (Paretos, GandHs): 0.08,
-    (Lognormals, Paretos, GandHs): 0.06,
-    FAMILIES: 0.05,
-}
+
+class StatePrior(NamedTuple):
+    """The prior of what the cells have in common."""
+
+    families: tuple[type[Laws], ...]
+    # The cells come in equal shares from one of these sets of families, which have these relative weights.
+    sets: dict[tuple[type[Laws], ...], float]
+
+
+# Where the threshold is the only start. A record can seldom tell a lognormal tail from a heavier one, and the lighter
+# choice is the costlier mistake, so power tails weigh more.
+ONLY_START = StatePrior(
+    FAMILIES,
+    {
+        **{(kind,): kind.prior_weight for kind in FAMILIES},
+        (Lognormals, Weibulls): 0.02,
+        (Lognormals, Paretos): 0.06,
+        (Paretos, Burrs): 0.03,
+        (Paretos, GandHs): 0.08,
+        (Lognormals, Paretos, GandHs): 0.06,
+        FAMILIES: 0.05,
+    },
+)
+# Where it is one start of several. A Burr can bend to a small and a large population at once, and then has too heavy a
+# tail; the higher starts serve such records better.
+LOWEST_START = StatePrior(
+    FAMILIES, ONLY_START.sets | {(Lognormals,): 0.02, (Weibulls,): 0.15, (Paretos,): 0.25, (Burrs,): 0.005}
+)
+# Above a higher start the losses are too few to tell a shape parameter, or one cell's family from another's.
+HIGHER_STARTS = StatePrior(
+    (Lognormals, Weibulls, Paretos, ShiftedLognormals),
+    {(Lognormals,): 0.2, (Weibulls,): 0.1, (Paretos,): 0.25, (ShiftedLognormals,): 0.45},
+)

@@ -1,27 +1,31 @@
 """The steps of `auto` in order, and the fit that they give each cell.
 
-1. Each cell's posterior alone, under each family (importance_sampling.py).
-2. Partial pooling and model averaging, which give the posterior draws (pooling.py).
-3. One law for each cell to stand for those draws (point_estimate.py).
+1. The starts that each cell's tail may have, and their weights (tail_starts.py).
+2. Above each start, the cell's posterior alone under each family (bands.py, importance_sampling.py).
+3. Partial pooling and model averaging, which give the joint posterior (pooling.py).
+4. One law for each cell to stand for it (point_estimate.py, quantile_curves.py).
+
+over_starts.py takes them all. from_threshold.py has no first step, and ends in a law of one family.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ghdask.distributions import Law
+from ghdask.distributions.truncated import Truncated
 from ghdask.errors import InputError
-from ghdask.fitting.auto.families import FAMILIES, SIZE
-from ghdask.fitting.auto.importance_sampling import Grouped, Particles, posterior_alone
-from ghdask.fitting.auto.point_estimate import CellDraws, point_estimates
-from ghdask.fitting.auto.pooling import posterior_draws
+from ghdask.fitting.auto.from_threshold import posteriors_from_threshold
+from ghdask.fitting.auto.over_starts import posteriors_over_starts
+from ghdask.fitting.auto.posterior import Posterior
+from ghdask.fitting.auto.sample import Sample, boundaries
+from ghdask.fitting.auto.tail_starts import FEWEST_IN_A_TAIL
 from ghdask.fitting.estimate import Estimate, tie_notes
 from ghdask.fitting.fit import SeverityFit
 from ghdask.fitting.goodness import Statistics, statistics
 from ghdask.fitting.specification import FitSpecification
+from ghdask.job.schema import TailStart
 from ghdask.notes import Note, info, warning
 from ghdask.numerics import Floats
 from ghdask.records.record import Threshold, TruncationAndCensoring
@@ -29,121 +33,44 @@ from ghdask.sampling.streams import generator
 from ghdask.specs import number
 
 AUTO = "auto"
-DRAWS = 1000
 # With fewer losses, a cell's law is mostly that of the other cells.
 FEW_LOSSES = 20
 # From this posterior probability of an infinite mean, a finite fitted one gets a warning.
 _LIKELY_INFINITE = 0.25
-
-
-@dataclass(frozen=True)
-class Sample:
-    """One cell's positive losses, with what it adds to capital: its losses a year, and its weight in the total."""
-
-    losses: Floats
-    threshold: Threshold
-    rate: float
-    weight: float = 1.0
-    scheme: TruncationAndCensoring | None = None
-
-    def terms_of_excesses(self, start: float, count: int) -> TruncationAndCensoring | None:
-        """Measured from `start`, for the `count` largest losses in order."""
-        if self.scheme is None:
-            return None
-        order = np.lexsort((self.scheme.limits, self.scheme.thresholds, self.losses))
-        scheme = self.scheme.at(order[order.size - count :])
-        return TruncationAndCensoring(0.0, scheme.thresholds - start, scheme.limits - start)
-
-    def start_and_excesses(self) -> tuple[float, Floats]:
-        losses = np.sort(self.losses)
-        if self.threshold is not None and self.threshold != "unknown":
-            start = max(float(self.threshold), 0.0)
-            return start, losses[losses >= start] - start
-        if not losses.size:
-            return 0.0, losses
-        # Given the smallest loss, the others are a sample above it, wherever the record really starts.
-        return float(losses[0]), losses[1:] - losses[0]
-
-
-@dataclass(frozen=True)
-class Posterior:
-    """One cell's severity, given the losses of all the cells."""
-
-    draws: CellDraws
-    # The law that stands for the draws; like them, it goes on below the threshold.
-    law: Law
-    # The one loss in 100,000 as the cell's own losses would have it: the geometric mean of its posterior alone.
-    far_loss_alone: float
-
-    @property
-    def threshold(self) -> float:
-        return self.draws.threshold
-
-    @property
-    def family_weights(self) -> dict[str, float]:
-        counts = np.bincount(self.draws.families, minlength=len(FAMILIES))
-        return {kind.family: count / DRAWS for kind, count in zip(FAMILIES, counts.tolist(), strict=True)}
-
-    @property
-    def chance_of_infinite_mean(self) -> float:
-        return float(np.mean(self.draws.inverse_tail_indices() >= 1))
-
-    def drawn(self, draw: int) -> "Posterior":
-        """With one posterior draw for its law. The draws are joint, so every cell must take the same one."""
-        with np.errstate(all="ignore"):
-            return replace(self, law=self.draws.laws(self.draws.families[draw], draw).law())
-
-
-def _far_excess_alone(particles: Sequence[Particles], cell: int) -> float:
-    log_weights = np.concatenate([own.log_weights[cell] - math.log(own.log_weights.shape[1]) for own in particles])
-    log_excesses = np.concatenate([own.points[cell, :, SIZE] + own.log_quantile_ratios[cell] for own in particles])
-    return math.exp(np.average(log_excesses, weights=np.exp(log_weights - log_weights.max())))
-
-
-def _cell_draws(particles: Sequence[Particles], thresholds: Sequence[float]) -> list[CellDraws]:
-    families, chosen = posterior_draws(particles, DRAWS)
-    points = np.full((*families.shape, max(own.points.shape[2] for own in particles)), np.nan)
-    for family, own in enumerate(particles):
-        cells, draws = np.nonzero(families == family)
-        points[cells, draws, : own.points.shape[2]] = own.points[cells, chosen[cells, draws]]
-    return [CellDraws(*cell) for cell in zip(thresholds, families, points, strict=True)]
+# A start with this weight or more gets a warning if its posterior has fewer effective points than this.
+_MATERIAL_WEIGHT, _FEWEST_EFFECTIVE = 0.1, 10
 
 
 def fit_together(samples: Sequence[Sample]) -> list[Posterior]:
-    thresholds, excesses = zip(*(sample.start_and_excesses() for sample in samples), strict=True)
-    schemes = [
-        sample.terms_of_excesses(start, excess.size)
-        for sample, start, excess in zip(samples, thresholds, excesses, strict=True)
-    ]
-    grouped = Grouped.of(excesses, thresholds, schemes)
-    if np.isnan(grouped.median_excess).all():
+    tails = [sample.from_the_threshold() for sample in samples]
+    if not any(tail.positive_excesses.size for tail in tails):
         raise InputError(
             'no cell has a loss above its threshold or its smallest loss, so "auto" has nothing to fit; '
             "check the threshold, or declare the cells"
         )
-    particles = [posterior_alone(kind, grouped) for kind in FAMILIES]
-    draws = _cell_draws(particles, thresholds)
     rates = np.array([sample.rate for sample in samples])
     weights = np.array([sample.weight for sample in samples])
-    laws = point_estimates(draws, rates, weights)
-    return [
-        Posterior(own, law, own.threshold + _far_excess_alone(particles, cell))
-        for cell, (own, law) in enumerate(zip(draws, laws, strict=True))
-    ]
+    if all(sample.tail_start == "threshold" for sample in samples):
+        return posteriors_from_threshold(tails, rates, weights)
+    return posteriors_over_starts(tails, [sample.tail_start for sample in samples], rates, weights)
 
 
 class AutoFit(SeverityFit):
     """A cell's law from `auto`, with the likelihood, notes and tests of any other fit."""
 
     def __init__(
-        self, x: Floats, threshold: Threshold, posterior: Posterior, scheme: TruncationAndCensoring | None = None
-    ) -> None:
+        self, x: Floats, threshold: Threshold, posterior: Posterior, scheme: TruncationAndCensoring | None = None,
+        tail_start: TailStart = "auto",
+    ) -> None:  # fmt: skip
         law = posterior.law
-        specification = FitSpecification(law.family, threshold=posterior.threshold)
-        super().__init__(x, specification, estimate=Estimate(law), scheme=scheme)
+        super().__init__(x, FitSpecification(threshold=posterior.threshold), estimate=Estimate(law), scheme=scheme)
+        self.family = law.family
         self.estimator = AUTO
         self.posterior = posterior
         self._stated_threshold = threshold
+        self._tail_start = tail_start
+        if not posterior.is_of_one_family:
+            self.distribution = law  # It begins at the threshold.
         if threshold in (None, "unknown"):
             self.params["threshold"] = posterior.threshold
 
@@ -158,9 +85,34 @@ class AutoFit(SeverityFit):
     def models_unrecorded(self) -> bool:
         return False
 
+    def _start_notes(self) -> list[Note]:
+        starts = self.posterior.starts
+        notes = []
+        if isinstance(self._tail_start, float) and self._tail_start > starts[-1].start:
+            text = (
+                f"fewer than {FEWEST_IN_A_TAIL} losses exceed tail_start, {self._tail_start:g}, so its tail starts at "
+                "the threshold"
+            )
+            notes.append(info("tail-start-not-used", text))
+        if not starts[0].weight:
+            lowest = next(one for one in starts if one.weight)
+            text = (
+                f"no one law fits all its losses, so its tail is fitted to the {lowest.losses:,} above "
+                f"{lowest.start:.6g} or to fewer, and the record's own amounts serve below"
+            )
+            notes.append(info("tail-start-chosen", text))
+        if any(one.weight > _MATERIAL_WEIGHT and one.effective < _FEWEST_EFFECTIVE for one in starts):
+            text = (
+                f"its posterior rests on fewer than {_FEWEST_EFFECTIVE} effective points, so the range of its capital "
+                "is too narrow; see tail_starts.csv, and give a higher tail_start or a family of its own"
+            )
+            notes.append(warning("posterior-collapsed", text))
+        return notes
+
     @cached_property
     def coded_notes(self) -> list[Note]:
-        notes = self._sample_notes + tie_notes(self._exact_losses)
+        notes = tie_notes(self._exact_losses) if self.posterior.is_of_one_family else self._start_notes()
+        notes = self._sample_notes + notes
         if not self.losses.size:
             notes.append(warning("no-losses", "no loss is recorded, so its frequency is zero and it adds no capital"))
         elif self.losses.size < FEW_LOSSES:
@@ -180,13 +132,24 @@ class AutoFit(SeverityFit):
 
     def refit(self, x: Floats) -> SeverityFit:
         """The sample alone, without the other cells."""
-        return fit_alone(np.asarray(x, float), self._stated_threshold)
+        return fit_alone(np.asarray(x, float), self._stated_threshold, self._tail_start)
 
     def simulated(self, random: np.random.Generator) -> SeverityFit:
         return self.refit(self.distribution.rvs(self.losses.size, random))
 
     def observed_statistics(self) -> Statistics | None:
-        return super().observed_statistics() if self.losses.size > 1 else None
+        if self.losses.size < 2:
+            return None
+        return self._statistics_of(self.transformed_losses)
+
+    def _statistics_of(self, losses: Floats) -> Statistics:
+        """Of sorted losses. Only those above the highest start that counts are tested, as the law below is theirs."""
+        if self.posterior.is_of_one_family:
+            return statistics(losses, self.distribution, self.threshold)
+        count = max([one.losses for one in self.posterior.starts if one.weight][-1], 1)
+        spread = _with_ties_spread(losses)
+        start = spread[-count - 1] if count < losses.size else self.posterior.threshold
+        return statistics(spread[-count:], Truncated(self.distribution, start), start)
 
     def null_statistics(self, number: int, seed: int) -> Statistics:
         """The law is taken as given, since a refit would need all the cells. That makes the test lenient."""
@@ -195,13 +158,24 @@ class AutoFit(SeverityFit):
             sample = self._scheme.transformed(self.distribution, self._scheme.simulate(self.distribution, random))
         else:
             sample = self.distribution.rvs(self.losses.size, random)
-        return statistics(np.sort(sample), self.distribution, self.threshold)
+        return self._statistics_of(np.sort(sample))
 
 
-def fit_alone(x: Floats, threshold: Threshold) -> AutoFit:
+def _with_ties_spread(losses: Floats) -> Floats:
+    """Equal losses are taken to be rounded, and are spread evenly up to halfway to the amounts on either side."""
+    middles, _ = boundaries(losses)
+    amounts, firsts, counts = np.unique(losses, return_index=True, return_counts=True)
+    low = np.repeat(np.append(amounts[0], middles), counts)
+    high = np.repeat(np.append(middles, amounts[-1]), counts)
+    ties = np.repeat(counts, counts)
+    places = (np.arange(losses.size) - np.repeat(firsts, counts) + 0.5) / ties
+    return np.where(ties > 1, low + places * (high - low), losses)
+
+
+def fit_alone(x: Floats, threshold: Threshold, tail_start: TailStart = "auto") -> AutoFit:
     """One sample, with no other cells to learn from."""
     recorded = x if threshold in (None, "unknown") else x[x >= number("threshold", threshold)]
     if not recorded.size or np.any(recorded <= 0):
         raise InputError('"auto" needs positive losses from the threshold up; choose gh, or another threshold')
-    (posterior,) = fit_together([Sample(recorded, threshold, rate=recorded.size)])
-    return AutoFit(x, threshold, posterior)
+    (posterior,) = fit_together([Sample(recorded, threshold, rate=recorded.size, tail_start=tail_start)])
+    return AutoFit(x, threshold, posterior, tail_start=tail_start)

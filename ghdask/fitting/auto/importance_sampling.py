@@ -1,119 +1,72 @@
-"""Each cell's posterior alone under one family, by adaptive importance sampling of a grouped likelihood.
-
-The losses are counted into twenty bands of equal width in the logarithm of the excess. That loses almost nothing of a
-tail, makes the work independent of the number of losses, and the fit indifferent to rounding, ties and the order of the
-rows. If d_j losses end in band j and s_j go beyond it, and the cumulative hazard rises by D_j across it, then
-
-    ln L = sum over the bands of  d_j ln(1 - exp(-D_j)) - s_j D_j.
+"""Each cell's posterior alone under one family, by adaptive importance sampling of the likelihood in bands.py.
 
 A particle is a point x from a Student t proposal q, with the weight w = p_interim(x) L(x) / q(x). The proposal starts
 wide and is refitted to its own weighted points (Oh and Berger, 1992, Journal of Statistical Computation and Simulation
 41). Meanwhile the weights are tempered, w^power, to keep up the effective sample size (Koblents and Míguez, "A
 population Monte Carlo scheme with transformed weights", arXiv:1208.5600). The final weights are not tempered. The
 points are quasi-random and fixed, so there is no seed.
+
+The effective sample size of weights w is (sum of w)^2 / sum of w^2.
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
 from scipy.special import chdtri, gammaln, ndtri
 
 from ghdask.fitting.auto import priors
+from ghdask.fitting.auto.bands import Grouped
 from ghdask.fitting.auto.families import FIRST_SHAPE, HEAVINESS, SIZE, Laws
 from ghdask.numerics import Floats
-from ghdask.records.record import TruncationAndCensoring
-
-BANDS = 20
-# Our own safeguard: no family is exactly right, so a band with n losses at risk has the weight 1 / (1 + n / this).
-# Otherwise the many small losses of a large cell would dictate its tail.
-MOST_AT_RISK = 5000
 
 _DEGREES = 6
 _MOST_ROUNDS = 25
-# The least effective sample size, 1 / sum of w^2, as a share of a round's points.
+# The least effective sample size, as a share of a round's points.
 _EFFECTIVE_SHARE = 0.25
 # The final proposal is this much wider than the fitted one, to keep the weights in its tails small.
 _WIDENING = 1.15
 _CELLS_AT_ONCE = 16
-
-
-@dataclass(frozen=True)
-class Grouped:
-    """Arrays by [cell] or [cell, band]. Losses beyond a band's upper edge survive it."""
-
-    threshold: Floats
-    # The observed median excess; NaN for a cell without any.
-    median_excess: Floats
-    upper_edges: Floats
-    inside: Floats
-    beyond: Floats
-
-    @classmethod
-    def of(
-        cls,
-        excesses: Sequence[Floats],
-        thresholds: Sequence[float],
-        schemes: Sequence[TruncationAndCensoring | None] | None = None,
-    ) -> "Grouped":
-        """`excesses` are sorted. Any thresholds and limits by loss are excesses too, in the same order."""
-        schemes = schemes or [None] * len(excesses)
-        medians, edges, inside, beyond = zip(*map(_grouped, excesses, schemes), strict=True)
-        return cls(*(np.array(column, dtype=float) for column in (thresholds, medians, edges, inside, beyond)))
-
-    def cells(self, chosen: np.ndarray | slice) -> "Grouped":
-        return Grouped(*(column[chosen] for column in vars(self).values()))
-
-    def log_likelihood(self, hazard: Floats) -> Floats:
-        """[cell, law], from hazard[cell, law, band] at the upper edges: a binomial for each band in turn."""
-        step = np.diff(hazard, prepend=0.0)
-        log_chance_inside = np.log(np.maximum(-np.expm1(-step), 1e-300))
-        return np.sum(self.inside[:, None] * log_chance_inside - self.beyond[:, None] * step, axis=-1)
-
-
-def _counts_under(scheme: TruncationAndCensoring, excess: Floats, upper_edges: Floats) -> tuple[Floats, Floats]:
-    """The losses at risk in each band, and those that survive it.
-
-    A loss takes part only in the bands that lie wholly between its threshold and its limit. That amounts to a higher
-    threshold and a lower limit, so it loses a little information and adds no bias.
-    """
-    lower_edges = np.append(0.0, upper_edges[:-1])
-    at_risk, beyond = np.zeros((2, BANDS))
-    for band, (lower, upper) in enumerate(zip(lower_edges, upper_edges, strict=True)):
-        observed = excess[(scheme.thresholds <= lower) & (scheme.limits > upper)]
-        at_risk[band] = np.sum(observed > lower) if band else observed.size
-        beyond[band] = np.sum(observed > upper)
-    return at_risk, beyond
-
-
-def _grouped(excess: Floats, scheme: TruncationAndCensoring | None) -> tuple[float, Floats, Floats, Floats]:
-    positive = excess[excess > 0]
-    if not positive.size:
-        return np.nan, np.ones(BANDS), np.zeros(BANDS), np.zeros(BANDS)
-    lowest = np.log(positive[positive.size // 10])
-    highest = np.log(positive[-1])
-    # Both lie in the middle of a band, so rounding cannot move them to another. The least width keeps a few
-    # close losses from making the bands narrow.
-    width = max((highest - lowest) / (BANDS - 2), 0.3 / np.sqrt(positive.size))
-    upper_edges = np.exp(highest + width * (np.arange(1 - BANDS, 1) + 0.5))
-    if scheme:
-        at_risk, beyond = _counts_under(scheme, excess, upper_edges)
-    else:
-        beyond = (excess.size - np.searchsorted(excess, upper_edges, side="right")).astype(float)
-        at_risk = np.append(excess.size, beyond[:-1])
-    weight = 1 / (1 + at_risk / MOST_AT_RISK)
-    return float(np.median(positive)), upper_edges, weight * (at_risk - beyond), weight * beyond
+# A guided proposal is replaced where fewer than this share of its points are effective.
+_GUIDED_SHARE = 0.1
 
 
 @dataclass(frozen=True)
 class Particles:
     """Arrays by [cell, particle]. The mean of the weights is the cell's marginal likelihood under the family."""
 
+    kind: type[Laws]
     points: Floats
     log_weights: Floats
     log_quantile_ratios: Floats
+    # By [cell, particle, band]: the cumulative hazard at the band's upper edge.
+    hazards: Floats
+
+    def _arrays(self) -> tuple[Floats, ...]:
+        return self.points, self.log_weights, self.log_quantile_ratios, self.hazards
+
+    @classmethod
+    def joined(cls, parts: list["Particles"]) -> "Particles":
+        return cls(parts[0].kind, *map(np.concatenate, zip(*(part._arrays() for part in parts), strict=True)))
+
+    def with_cells(self, cells: np.ndarray, theirs: "Particles") -> "Particles":
+        arrays = [array.copy() for array in self._arrays()]
+        for array, new in zip(arrays, theirs._arrays(), strict=True):
+            array[cells] = new
+        return Particles(self.kind, *arrays)
+
+
+def normalised(log_weights: Floats) -> Floats:
+    """Weights that add up to 1 along the last axis. Where none has any weight, they are equal."""
+    log_weights = np.maximum(log_weights, -1e200)
+    weights = np.exp(log_weights - log_weights.max(axis=-1, keepdims=True))
+    return weights / weights.sum(axis=-1, keepdims=True)
+
+
+def effective_size(weights: Floats) -> Floats:
+    """Of normalised weights, along the last axis."""
+    return 1 / np.sum(weights**2, axis=-1)
 
 
 @cache
@@ -155,10 +108,11 @@ def _sample(
     with np.errstate(all="ignore"):  # Points that are no laws give NaN, and so no weight.
         laws = kind(points, cells.threshold[:, None])
         log_prior, ratio = _log_interim_prior(laws, size_prior)
-        log_likelihood = cells.log_likelihood(laws.hazard(cells.upper_edges[:, None]))
-        log_weights = log_prior + log_likelihood - log_proposal + log_determinant[:, None]
+        hazards = laws.hazard(cells.upper_edges[:, None])
+        log_weights = log_prior + cells.log_likelihood(hazards) - log_proposal + log_determinant[:, None]
     usable = np.isfinite(log_weights)
-    return Particles(points, np.where(usable, log_weights, -np.inf), np.where(usable, ratio, 0.0))
+    hazards[~usable] = 0.0
+    return Particles(kind, points, np.where(usable, log_weights, -np.inf), np.where(usable, ratio, 0.0), hazards)
 
 
 def _tempered(log_weights: Floats) -> tuple[Floats, np.ndarray]:
@@ -202,9 +156,30 @@ def _posterior(kind: type[Laws], cells: Grouped, size_prior: tuple[float, float]
     return _sample(kind, cells, size_prior, centre, _WIDENING * factor, final_points)
 
 
-def posterior_alone(kind: type[Laws], cells: Grouped) -> Particles:
+def _size_prior(cells: Grouped) -> tuple[float, float]:
+    """The mean and spread of ln(median excess), from those that the cells show (empirical Bayes)."""
     sizes = np.log(cells.median_excess[~np.isnan(cells.median_excess)])
-    size_prior = float(sizes.mean()), math.hypot(float(sizes.std()), priors.LEAST_SIZE_SPREAD)
+    return float(sizes.mean()), math.hypot(float(sizes.std()), priors.LEAST_SIZE_SPREAD)
+
+
+def _posteriors(kind: type[Laws], cells: Grouped, size_prior: tuple[float, float]) -> Particles:
     starts = range(0, cells.threshold.size, _CELLS_AT_ONCE)
-    parts = [_posterior(kind, cells.cells(slice(start, start + _CELLS_AT_ONCE)), size_prior) for start in starts]
-    return Particles(*(np.concatenate(arrays) for arrays in zip(*(vars(part).values() for part in parts), strict=True)))
+    return Particles.joined([_posterior(kind, cells.cells(slice(i, i + _CELLS_AT_ONCE)), size_prior) for i in starts])
+
+
+def posterior_alone(kind: type[Laws], cells: Grouped) -> Particles:
+    return _posteriors(kind, cells, _size_prior(cells))
+
+
+def with_more_losses(guide: Particles, added: Grouped, whole: Grouped) -> Particles:
+    """The posterior of `whole`, by reweighting that of a part of it with the likelihood of the `added` rest.
+
+    The points then stay where they are when an added loss changes, so the posterior follows it smoothly. A cell for
+    which that leaves too few effective points is sampled afresh.
+    """
+    particles = replace(guide, log_weights=guide.log_weights + added.log_likelihood(guide.hazards))
+    least = _GUIDED_SHARE * guide.log_weights.shape[1]
+    collapsed = np.flatnonzero(effective_size(normalised(particles.log_weights)) < least)
+    if not collapsed.size:
+        return particles
+    return particles.with_cells(collapsed, _posteriors(guide.kind, whole.cells(collapsed), _size_prior(whole)))

@@ -11,16 +11,17 @@ Bovy, 2010, Astrophysical Journal 725). The sum over families is model averaging
 Science 14). A posterior draw takes a state, and then each cell's family and particle given that state.
 
 The states are few enough to enumerate, so there is no Markov chain that might not converge. Sums go through einsum and
-not BLAS, whose last bits vary with its threads. A family is known by its place in FAMILIES.
+not BLAS, whose last bits vary with its threads. A family is known by its place among the particles.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from ghdask.fitting.auto.families import FAMILIES, FAMILY_SETS, FIRST_SHAPE, Laws
+from ghdask.fitting.auto.families import FIRST_SHAPE, Laws, StatePrior
 from ghdask.fitting.auto.importance_sampling import Particles
 from ghdask.fitting.auto.priors import LOG_QUANTILE_RATIO, outlier_density_ratio, outlier_probability
 from ghdask.numerics import Floats, Ints
@@ -30,20 +31,21 @@ from ghdask.numerics import Floats, Ints
 _GRID_STEP = 0.1
 _GRID = np.arange(0, 24, _GRID_STEP)
 _TAIL_DENSITY_RATIOS = LOG_QUANTILE_RATIO.density_ratios(_GRID)
-_TOTAL_OUTLIER_WEIGHT = math.fsum(kind.outlier_weight for kind in FAMILIES)
 # Particles lighter than this, beside a family's heaviest, are passed over.
 _NEGLIGIBLE = 1e-9
+FamilySet = tuple[int, ...]
 
 
 class _Evidence:
     """One cell's particles of one family, in order of log quantile ratio, ready to be reweighted for any state."""
 
-    def __init__(self, kind: type[Laws], points: Floats, weights: Floats, log_quantile_ratios: Floats) -> None:
+    def __init__(
+        self, kind: type[Laws], points: Floats, weights: Floats, log_quantile_ratios: Floats, outlier_share: float
+    ) -> None:
         kept = np.flatnonzero(weights > _NEGLIGIBLE * weights.max())
         self.particles = kept[np.argsort(log_quantile_ratios[kept], kind="stable")]
         ratios = log_quantile_ratios[self.particles]
         self.weights = weights[self.particles]
-        outlier_share = kind.outlier_weight / _TOTAL_OUTLIER_WEIGHT
         self.weights_if_outlier = self.weights * (outlier_share * outlier_density_ratio(ratios))
         self.grid_places = np.rint(ratios / _GRID_STEP).clip(0, _GRID.size - 1).astype(np.int64)
         # [shape state, particle]. The shape states are all combinations of each shape parameter's; without any, one.
@@ -59,52 +61,52 @@ class _Evidence:
         by_place = np.add.reduceat(self.weights * self.shape_density_ratios, firsts, axis=1)
         return np.einsum("rp,sp->rs", np.ascontiguousarray(_TAIL_DENSITY_RATIOS[:, places]), by_place)
 
+    def reweighted(self, factors: Floats) -> Floats:
+        """By particle: its terms of L_if, times factors[tail state, shape state], summed over the states."""
+        by_place = np.einsum("rg,rs->sg", _TAIL_DENSITY_RATIOS, factors)
+        return self.weights * np.sum(by_place[:, self.grid_places] * self.shape_density_ratios, axis=0)
+
 
 def _cell_evidence(particles: Sequence[Particles], cell: int) -> list[_Evidence]:
     """By family, on one scale."""
     peak = max(own.log_weights[cell].max() for own in particles)
+    outlier_weights = math.fsum(own.kind.outlier_weight for own in particles)
     evidence = []
-    for kind, own in zip(FAMILIES, particles, strict=True):
+    for own in particles:
         weights = np.exp(own.log_weights[cell] - peak) / own.log_weights.shape[1]
-        evidence.append(_Evidence(kind, own.points[cell], weights, own.log_quantile_ratios[cell]))
+        outlier_share = own.kind.outlier_weight / outlier_weights
+        evidence.append(_Evidence(own.kind, own.points[cell], weights, own.log_quantile_ratios[cell], outlier_share))
     return evidence
 
 
-def _on_own_axis(values: Floats, family: int) -> Floats:
+def _on_own_axis(values: Floats, family: int, families: int) -> Floats:
     """[tail state, shape state] with an axis for each family's shape states, so that the families broadcast."""
-    shape = [values.shape[1] if other == family else 1 for other in range(len(FAMILIES))]
+    shape = [values.shape[1] if other == family else 1 for other in range(families)]
     return values.reshape(len(values), *shape)
 
 
-def _log_prior(families: Sequence[int]) -> Floats:
-    log_prior = np.log(LOG_QUANTILE_RATIO.state_probabilities()).reshape(-1, *[1] * len(FAMILIES))
+def _log_prior(kinds: Sequence[type[Laws]], families: FamilySet) -> Floats:
+    log_prior = np.log(LOG_QUANTILE_RATIO.state_probabilities()).reshape(-1, *[1] * len(kinds))
     for family in families:
         probabilities = np.ones(1)
-        for shape in FAMILIES[family].shapes:
+        for shape in kinds[family].shapes:
             probabilities = np.outer(probabilities, shape.hyperprior.state_probabilities()).ravel()
-        log_prior = log_prior + _on_own_axis(np.log(probabilities)[None], family)
+        log_prior = log_prior + _on_own_axis(np.log(probabilities)[None], family, len(kinds))
     return log_prior
 
 
-def _log_posteriors(particles: Sequence[Particles], outlier: float) -> dict[tuple[int, ...], Floats]:
-    """For each set of families, by [tail state, each family's shape state], up to one constant."""
-    logs = {}
-    for kinds, weight in FAMILY_SETS.items():
-        families = tuple(map(FAMILIES.index, kinds))
-        logs[families] = np.log(weight) + _log_prior(families)
-    for cell in range(len(particles[0].points)):
-        evidence = _cell_evidence(particles, cell)
-        if_exchangeable = [_on_own_axis(own.likelihood(), family) for family, own in enumerate(evidence)]
-        if_outlier = sum(own.weights_if_outlier.sum() for own in evidence)
-        for families, log_posterior in logs.items():
-            likelihood = np.array(outlier * if_outlier)
-            for family in families:
-                likelihood = likelihood + (1 - outlier) / len(families) * if_exchangeable[family]
-            log_posterior += np.log(likelihood)
-    return logs
+def _likelihoods(evidence: Sequence[_Evidence], sets: Iterable[FamilySet], outlier: float) -> Iterator[Floats]:
+    """L_i for each set of families, by [tail state, each family's shape state]."""
+    if_exchangeable = [_on_own_axis(own.likelihood(), family, len(evidence)) for family, own in enumerate(evidence)]
+    if_outlier = sum(own.weights_if_outlier.sum() for own in evidence)
+    for families in sets:
+        likelihood = np.array(outlier * if_outlier)
+        for family in families:
+            likelihood = likelihood + (1 - outlier) / len(families) * if_exchangeable[family]
+        yield likelihood
 
 
-def _strata(count: int, random: np.random.Generator) -> Floats:
+def strata(count: int, random: np.random.Generator) -> Floats:
     """One uniform in each of `count` equal strata, in random order."""
     return (random.permutation(count) + 0.5) / count
 
@@ -123,12 +125,15 @@ class _States:
     tail: Ints
     shape: Ints
 
+    def at(self, draws: Ints) -> "_States":
+        return _States(self.shares[draws], self.tail[draws], self.shape[draws])
 
-def _draw_states(logs: dict[tuple[int, ...], Floats], uniforms: Floats) -> _States:
+
+def _draw_states(logs: dict[FamilySet, Floats], families_in_all: int, uniforms: Floats) -> _States:
     flat = np.concatenate([own.ravel() for own in logs.values()])
     cumulative = np.cumsum(np.exp(flat - flat.max()))
     chosen = np.searchsorted(cumulative, uniforms * cumulative[-1])
-    by_family = (uniforms.size, len(FAMILIES))
+    by_family = (uniforms.size, families_in_all)
     states = _States(np.zeros(by_family), np.zeros(uniforms.size, np.int64), np.zeros(by_family, np.int64))
     first = 0
     for families, own in logs.items():
@@ -149,10 +154,10 @@ def _draw_cell(
     likelihoods = [own.likelihood()[states.tail, states.shape[:, family]] for family, own in enumerate(evidence)]
     if_exchangeable = (1 - outlier) * states.shares * np.transpose(likelihoods)
     if_outlier = np.tile([outlier * own.weights_if_outlier.sum() for own in evidence], (count, 1))
-    choice = _choose(np.hstack([if_exchangeable, if_outlier]), _strata(count, random))
-    is_outlier, families = np.divmod(choice, len(FAMILIES))
+    choice = _choose(np.hstack([if_exchangeable, if_outlier]), strata(count, random))
+    is_outlier, families = np.divmod(choice, len(evidence))
     particles = np.zeros(count, np.int64)
-    uniforms = _strata(count, random)
+    uniforms = strata(count, random)
     for family in np.unique(families):
         own = evidence[family]
         draws = np.flatnonzero(families == family)
@@ -163,13 +168,52 @@ def _draw_cell(
     return families, particles
 
 
-def posterior_draws(particles: Sequence[Particles], count: int) -> tuple[Ints, Ints]:
-    """For each [cell, draw], a family and one of its particles. `particles` are by family."""
-    # The stream is fixed, so a record always gives the same draws.
-    random = np.random.default_rng(0)
-    cells = len(particles[0].points)
-    outlier = outlier_probability(cells)
-    states = _draw_states(_log_posteriors(particles, outlier), _strata(count, random))
-    drawn = [_draw_cell(_cell_evidence(particles, cell), states, outlier, random) for cell in range(cells)]
-    families, chosen = zip(*drawn, strict=True)
-    return np.array(families), np.array(chosen)
+class JointPosterior:
+    """Of all the cells, from the particles of each of the prior's families."""
+
+    def __init__(self, particles: Sequence[Particles], prior: StatePrior, powers: Floats) -> None:
+        """A cell's likelihood is raised to its entry of `powers`. With 0 it learns, and teaches no other cell."""
+        self._particles = particles
+        self._outlier = outlier_probability(powers.size)
+        # For each set of families, by [tail state, each family's shape state], up to one constant.
+        self._logs: dict[FamilySet, Floats] = {}
+        for members, weight in prior.sets.items():
+            families = tuple(map(prior.families.index, members))
+            self._logs[families] = np.log(weight) + _log_prior(prior.families, families)
+        for cell in np.flatnonzero(powers).tolist():
+            likelihoods = _likelihoods(_cell_evidence(particles, cell), self._logs, self._outlier)
+            for log_posterior, likelihood in zip(self._logs.values(), likelihoods, strict=True):
+                log_posterior += powers[cell] * np.log(likelihood)
+
+    @cached_property
+    def _probabilities(self) -> dict[FamilySet, Floats]:
+        peak = max(own.max() for own in self._logs.values())
+        relative = {families: np.exp(own - peak) for families, own in self._logs.items()}
+        whole = math.fsum(own.sum() for own in relative.values())
+        return {families: own / whole for families, own in relative.items()}
+
+    def marginal(self, cell: int) -> list[Floats]:
+        """By family, the probability of each of a cell's particles: the sum over s of p(s | data) p(x | s, cell)."""
+        evidence = _cell_evidence(self._particles, cell)
+        # What multiplies each family's L_if(s), and L_i(outlier), in the sum over s of p(s | data) L_i(s) / L_i(s).
+        factors = [np.zeros((len(_TAIL_DENSITY_RATIOS), len(own.shape_density_ratios))) for own in evidence]
+        outlier_factor = 0.0
+        likelihoods = _likelihoods(evidence, self._logs, self._outlier)
+        for (families, probabilities), likelihood in zip(self._probabilities.items(), likelihoods, strict=True):
+            ratios = probabilities / likelihood
+            outlier_factor += self._outlier * ratios.sum()
+            for family in families:
+                other_axes = tuple(1 + other for other in range(len(evidence)) if other != family)
+                factors[family] += (1 - self._outlier) / len(families) * ratios.sum(axis=other_axes)
+        weights = [np.zeros(own.log_weights.shape[1]) for own in self._particles]
+        for own_weights, own, factor in zip(weights, evidence, factors, strict=True):
+            own_weights[own.particles] = own.reweighted(factor) + outlier_factor * own.weights_if_outlier
+        return weights
+
+    def draws(self, count: int, wanted: Sequence[Ints]) -> Iterator[tuple[Ints, Ints]]:
+        """For each cell, its family and its particle in those of `count` joint draws that are `wanted` of it."""
+        # The stream is fixed, so a record always gives the same draws.
+        random = np.random.default_rng(0)
+        states = _draw_states(self._logs, len(self._particles), strata(count, random))
+        for cell, own in enumerate(wanted):
+            yield _draw_cell(_cell_evidence(self._particles, cell), states.at(own), self._outlier, random)

@@ -1,0 +1,252 @@
+"""`auto` averaged over tail starts: the hierarchical model at each rung of starts, and then one law for each cell."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from ghdask.distributions import Law
+from ghdask.fitting.auto import point_estimate
+from ghdask.fitting.auto.bands import Grouped, edges_between_losses
+from ghdask.fitting.auto.families import FAMILIES, HIGHER_STARTS, LOWEST_START, StatePrior
+from ghdask.fitting.auto.importance_sampling import effective_size, normalised, posterior_alone, with_more_losses
+from ghdask.fitting.auto.pooling import JointPosterior
+from ghdask.fitting.auto.posterior import DRAWS, CellDraws, Posterior, TriedStart
+from ghdask.fitting.auto.quantile_curves import (
+    FAR,
+    HAZARDS,
+    PROBABILITIES,
+    Body,
+    law_of,
+    place_of_the_largest,
+    slopes_of,
+    with_a_finite_mean,
+)
+from ghdask.fitting.auto.sample import Tail
+from ghdask.fitting.auto.tail_starts import PRIOR_WEIGHTS, acceptance, drawn_rungs, ladder, misfits, start_weights
+from ghdask.job.schema import TailStart
+from ghdask.numerics import Floats, Ints
+
+# A fitted law has an infinite mean just if the posterior gives that this probability.
+_INSISTENT = 0.75
+# Particles with less probability than this are passed over.
+_NEGLIGIBLE = 1e-9
+_FAMILY_NAMES = [kind.family for kind in FAMILIES]
+
+
+@dataclass(frozen=True)
+class _Curves:
+    """One cell's particles as quantile curves, with their probabilities given all the cells and given itself alone."""
+
+    curves: Floats
+    pooled: Floats
+    alone: Floats
+    # Places in FAMILIES.
+    families: Ints
+    # A tail index of 1 or less where the record ends counts too, since only the family could bring it back above 1.
+    has_infinite_mean: np.ndarray
+
+    @classmethod
+    def mixed(cls, parts: Sequence["_Curves"], weights: Floats) -> "_Curves":
+        scaled = [
+            (part.curves, weight * part.pooled, weight * part.alone, part.families, part.has_infinite_mean)
+            for part, weight in zip(parts, weights / weights.sum(), strict=True)
+        ]
+        return cls(*map(np.concatenate, zip(*scaled, strict=True)))
+
+    def mean_alone(self) -> Floats:
+        return np.einsum("p,ph->h", self.alone, self.curves)
+
+    def at_score(self, score: float) -> Floats:
+        """The regression of the curves on the normal scores of their far losses, at this score."""
+        order = np.argsort(self.curves[:, FAR], kind="stable")
+        weights, curves = self.pooled[order], self.curves[order]
+        scores = ndtri(np.clip(np.cumsum(weights) - weights / 2, 1e-12, 1 - 1e-12))
+        scores -= np.sum(weights * scores)
+        gradient = np.einsum("p,ph->h", weights * scores, curves) / max(np.sum(weights * scores**2), 1e-12)
+        return np.einsum("p,ph->h", weights, curves) + score * gradient
+
+    @property
+    def chance_of_infinite_mean(self) -> float:
+        return float(self.pooled[self.has_infinite_mean].sum())
+
+
+class _Rung:
+    """The hierarchical model of all the cells' tails, each above its own start."""
+
+    def __init__(self, wholes: Sequence[Tail], tails: Sequence[Tail], prior: StatePrior, is_given: np.ndarray) -> None:
+        """`is_given` says whose start the job gave. Such a start is never rejected."""
+        grouped = Grouped.of(tails, edges_between_losses)
+        # The largest losses have no say in a start's weight. If they had, one that grew could lower capital.
+        censored, largest = grouped.split_at_the_largest()
+        guides = [posterior_alone(kind, censored) for kind in prior.families]
+        self.tails = tails
+        self._counts = [whole.losses.size for whole in wholes]
+        self.bodies = [Body.below(tail.start, whole) for tail, whole in zip(tails, wholes, strict=True)]
+        self.misfits = misfits(grouped, censored, guides)
+        self.accepted = np.where(is_given, 1.0, acceptance(self.misfits))
+        self._particles = [with_more_losses(guide, largest, grouped) for guide in guides]
+        # A cell whose fit is rejected must not teach the others. The best always does, so that there is a posterior.
+        best = self.accepted.max()
+        self._joint = JointPosterior(self._particles, prior, self.accepted / best if best else np.ones(len(tails)))
+
+    def curves(self, cell: int) -> _Curves:
+        log_weights = [own.log_weights[cell] - math.log(own.log_weights.shape[1]) for own in self._particles]
+        alone = np.split(normalised(np.concatenate(log_weights)), np.cumsum([own.size for own in log_weights[:-1]]))
+        last_seen = place_of_the_largest(self._counts[cell])
+        parts = []
+        for own, own_pooled, own_alone in zip(self._particles, self._joint.marginal(cell), alone, strict=True):
+            kept = np.maximum(own_pooled, own_alone) > _NEGLIGIBLE
+            with np.errstate(all="ignore"):  # A start of zero has no logarithm.
+                laws = own.kind(own.points[cell, kept], self.tails[cell].start)
+            families = np.full(kept.sum(), _FAMILY_NAMES.index(own.kind.family))
+            curves = self.bodies[cell].curves_with(laws)
+            is_infinite = np.maximum(laws.inverse_tail_index()[:, 0], slopes_of(curves)[:, last_seen]) >= 1
+            parts.append((curves, own_pooled[kept], own_alone[kept], families, is_infinite))
+        return _Curves(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def draws(self, is_wanted: np.ndarray) -> list[CellDraws]:
+        """Of each cell, those draws that is_wanted[cell, draw] marks."""
+        drawn = self._joint.draws(DRAWS, [np.flatnonzero(own) for own in is_wanted])
+        return [CellDraws.of(self.tails[cell].start, self._particles, cell, *own) for cell, own in enumerate(drawn)]
+
+
+@dataclass(frozen=True)
+class _Draws:
+    """One cell's posterior draws. Each has a rung, and that rung's body and next tail."""
+
+    cell: int
+    losses: int
+    least: float
+    rungs: Ints
+    bodies: Sequence[Body]
+    tails: Sequence[CellDraws]
+
+    def curves(self) -> Floats:
+        curves = np.empty((DRAWS, HAZARDS.size))
+        for rung, (body, tails) in enumerate(zip(self.bodies, self.tails, strict=True)):
+            curves[self.rungs == rung] = tails.by_draw(body.curves_with, HAZARDS.size)
+        return curves
+
+    def _probabilities(self, body: Body, draw: int) -> Floats:
+        """The record's shares below the start are uncertain too, so they are drawn by the Bayesian bootstrap."""
+        count = body.curve.size
+        if not count:
+            return PROBABILITIES
+        shares = -np.diff(PROBABILITIES[:count], prepend=1.0, append=0.0)
+        drawn = np.maximum(np.random.default_rng([self.cell, draw]).dirichlet(self.losses * shares), 1e-6 * shares)
+        above = np.cumsum(drawn[::-1])[-2::-1] / drawn.sum()
+        return np.append(above, PROBABILITIES[count:] * above[-1] / PROBABILITIES[count - 1])
+
+    def law(self, draw: int) -> Law:
+        rung = self.rungs[draw]
+        body, tails = self.bodies[rung], self.tails[rung]
+        place = int(np.sum(self.rungs[:draw] == rung))
+        with np.errstate(all="ignore"):  # A start of zero has no logarithm.
+            tail = tails.laws(tails.families[place], place)
+        curve = body.curves_with(tail)
+        last_slope = max(tail.inverse_tail_index().item(), slopes_of(curve)[-1])
+        return law_of(curve, self.least, last_slope, self._probabilities(body, draw))
+
+
+def _rungs(wholes: Sequence[Tail], tail_starts: Sequence[TailStart]) -> tuple[list[_Rung], Floats]:
+    """Those that some weight reaches, and each cell's acceptance by [cell, rung]."""
+    ladders = [ladder(whole, tail_start) for whole, tail_start in zip(wholes, tail_starts, strict=True)]
+    is_given = np.array([tail_start != "auto" for tail_start in tail_starts])
+    accepted = np.ones((len(wholes), PRIOR_WEIGHTS.size))
+    rungs = []
+    for number, tails in enumerate(zip(*ladders, strict=True)):
+        if not any(start_weights(own)[number:].any() for own in accepted):
+            break
+        rungs.append(_Rung(wholes, tails, HIGHER_STARTS if number else LOWEST_START, is_given))
+        accepted[:, number] = rungs[-1].accepted
+    return rungs, accepted
+
+
+def _least_loss(whole: Tail, curves: Sequence[_Curves]) -> float:
+    """Where a cell's laws begin. No Pareto piece can begin at zero."""
+    if whole.start > 0:
+        return whole.start
+    first_percentile = math.exp(np.average(curves[0].curves[:, 0], weights=curves[0].pooled))
+    return float(whole.losses.min(initial=first_percentile)) / 2
+
+
+def _fitted_law(curves: _Curves, curve: Floats, least: float) -> Law:
+    if curves.chance_of_infinite_mean >= _INSISTENT:
+        return law_of(curve, least, max(slopes_of(curve)[-1], 1.0))
+    curve = with_a_finite_mean(curve)
+    return law_of(curve, least, slopes_of(curve)[-1])
+
+
+def _tried_starts(
+    rungs: Sequence[_Rung], cell: int, curves: Sequence[_Curves], weights: Floats, score: float, least: float
+) -> list[TriedStart]:
+    """In a thin cell several rungs have the same start."""
+    starts = np.array([rung.tails[cell].start for rung in rungs])
+    tried = []
+    for start in np.unique(starts).tolist():
+        same = np.flatnonzero(starts == start).tolist()
+        own = _Curves.mixed([curves[number] for number in same], weights[same] + 1e-12)
+        one = TriedStart(
+            start=start,
+            losses=rungs[same[0]].tails[cell].losses.size,
+            weight=float(weights[same].sum()),
+            misfit=float(np.average([rungs[number].misfits[cell] for number in same], weights=weights[same] + 1e-12)),
+            effective=float(effective_size(own.pooled)),
+            law=_fitted_law(own, own.at_score(score), least),
+        )
+        tried.append(one)
+    return tried
+
+
+def _common_score(draws: Sequence[_Draws], rates: Floats, weights: Floats) -> float:
+    if np.count_nonzero(rates * weights) < 2:  # No other cell can be the heavy one.
+        return 0.0
+    # The proxy for capital has hazards of its own, and takes losses as excesses over zero.
+    interpolation = np.array([np.interp(point_estimate.HAZARDS, HAZARDS, unit) for unit in np.eye(HAZARDS.size)])
+    curves = np.array([np.einsum("dh,hp->dp", own.curves(), interpolation) for own in draws])
+    return point_estimate.common_score(curves, np.zeros(len(draws)), rates, weights)
+
+
+def posteriors_over_starts(
+    wholes: Sequence[Tail], tail_starts: Sequence[TailStart], rates: Floats, weights: Floats
+) -> list[Posterior]:
+    rungs, accepted = _rungs(wholes, tail_starts)
+    rung_of_draw = drawn_rungs(accepted, DRAWS)
+    tails = [rung.draws(rung_of_draw == number) for number, rung in enumerate(rungs)]
+    shares = [start_weights(own) for own in accepted]
+    # A reserve is one of a cell's starts only if the rejection of a lower one has given it, or one above it, weight.
+    tried = [rungs[: max(np.flatnonzero(own + PRIOR_WEIGHTS)) + 1] for own in shares]
+    curves = [[rung.curves(cell) for rung in own] for cell, own in enumerate(tried)]
+    draws = [
+        _Draws(
+            cell=cell,
+            losses=whole.losses.size,
+            least=_least_loss(whole, curves[cell]),
+            rungs=rung_of_draw[cell],
+            bodies=[rung.bodies[cell] for rung in rungs],
+            tails=[own[cell] for own in tails],
+        )
+        for cell, whole in enumerate(wholes)
+    ]
+    score = _common_score(draws, rates, weights)
+    posteriors = []
+    for cell, own in enumerate(draws):
+        own_shares = shares[cell][: len(tried[cell])]
+        averaged = _Curves.mixed(curves[cell], own_shares)
+        by_family = np.bincount(averaged.families, averaged.pooled, len(FAMILIES)).tolist()
+        law_alone = _fitted_law(averaged, averaged.mean_alone(), own.least)
+        posterior = Posterior(
+            threshold=wholes[cell].start,
+            law=_fitted_law(averaged, averaged.at_score(score), own.least),
+            law_of_draw=own.law,
+            family_weights=dict(zip(_FAMILY_NAMES, by_family, strict=True)),
+            chance_of_infinite_mean=averaged.chance_of_infinite_mean,
+            far_loss_alone=float(law_alone.isf(PROBABILITIES[FAR])),
+            law_alone=law_alone,
+            starts=_tried_starts(tried[cell], cell, curves[cell], own_shares, score, own.least),
+        )
+        posteriors.append(posterior)
+    return posteriors
