@@ -28,7 +28,8 @@ def _listed_keys(job: Job) -> list[Any]:
 
 
 def cell_identity(settings: CellFit) -> dict[str, Any]:
-    return {key: getattr(settings, key) for key in _FIRST_FIT_KEYS} | settings.model_dump(exclude_defaults=True)
+    later_keys = settings.model_dump(exclude_defaults=True, exclude={"tail_start"})
+    return {key: getattr(settings, key) for key in _FIRST_FIT_KEYS} | later_keys
 
 
 def _specifications(basis: Basis) -> list[Any]:
@@ -59,6 +60,9 @@ def earlier_mark_of_cases(basis: Basis, layout: Layout) -> str | None:
     record = basis.calibration.record
     assert record is not None
     if _was_wrong(layout.name, basis.calibration, record):
+        return None
+    starts = {cell.specification.tail_start for cell in basis.calibration.fitted.values()}
+    if layout.name == "sensitivity" and starts != {"threshold"}:  # Their `auto` had no other start.
         return None
     dates = [file_digest(periods.tobytes()) for periods in (record.periods or {}).values()]
     refitting = plain([*_specifications(basis), dates, record.coverage, record.threshold])

@@ -33,7 +33,9 @@ def _portable(identity: Mapping[str, Any]) -> dict[str, Any]:
 def _without_idle_keys(table: Any) -> Any:
     if not isinstance(table, dict):
         return table
-    return {key: _without_idle_keys(table[key]) for key in sorted(table) if key not in _IDLE_KEYS}
+    # Folders from before that key were all fitted from the threshold.
+    kept = [key for key in sorted(table) if key not in _IDLE_KEYS and (key, table[key]) != ("tail_start", "threshold")]
+    return {key: _without_idle_keys(table[key]) for key in kept}
 
 
 def model_source(job: Job, identity: Mapping[str, Any]) -> str:

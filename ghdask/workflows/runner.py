@@ -39,7 +39,7 @@ def execute(
 ) -> Run:  # fmt: skip
     """`processes` lets the default be worker processes, which a script without a main guard cannot start."""
     folder = open_folder(out)
-    workflow.adopt(folder)
+    workflow = workflow.continuing(folder, replace)
     with claim(folder, workflow.identity, workflow.layouts(), replace, workflow.inner_runs()) as state:
         if processes and not resources.chosen and workflow.needs_processes():
             resources = resources.in_processes()

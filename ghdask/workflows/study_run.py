@@ -52,6 +52,11 @@ class StudyRun(Workflow):
         self.outputs.manifest.job = job.model_copy(update={"study": plain(study)})
         self.outputs.manifest.inputs = study.inputs()
 
+    def from_threshold(self) -> Workflow | None:
+        assert self.job.study is not None
+        changed = self.study.keys_from_threshold()
+        return StudyRun(self.job.model_copy(update={"study": self.job.study | changed})) if changed else None
+
     def conclude(self, state: RunState, pool: Pool) -> None:
         job, outputs = self.job, self.outputs
         replicated = Replicated.read(state.active()["study"], MAX_FAILURES)

@@ -37,6 +37,7 @@ class Sweep(Workflow):
         super().__init__()
         self._job = job
         self._prepare = prepare
+        self._may_replace = False
         self._points = sweep_points(job)
         self._plans: list[tuple[dict[str, Any], list[Layout]]] = []
         with step("points checked", len(self._points)) as advance:
@@ -49,15 +50,16 @@ class Sweep(Workflow):
         self.identity = {"kind": "sweep"}
         self.outputs.manifest = Manifest(job=job, headline="sweep")
 
-    def adopt(self, root: Folder) -> None:
+    def continuing(self, root: Folder, may_replace: bool = False) -> Workflow:
+        self._may_replace = may_replace
         for place, point in enumerate(self._points):
             folder = subfolder(root, _folder_name(point))
             stored = read_contents(published_view(folder))
             marks = {layout.fingerprint for layout in self._plans[place][1]}
             if stored and marks != {stored.stores[name].fingerprint for name in stored.active}:
-                workflow = self._prepare(point.job)
-                workflow.adopt(folder)
+                workflow = self._prepare(point.job).continuing(folder, may_replace)
                 self._plans[place] = (workflow.identity, workflow.layouts())
+        return self
 
     def planned(self) -> list[Layout]:
         return [layout for _, layouts in self._plans for layout in layouts]
@@ -77,9 +79,8 @@ class Sweep(Workflow):
         self._prepare(self._points[0].job).compile()
 
     def _run_point(self, point: Point, state: RunState, pool: Pool) -> Run:
-        workflow = self._prepare(point.job)
         folder = subfolder(state.root, _folder_name(point))
-        workflow.adopt(folder)
+        workflow = self._prepare(point.job).continuing(folder, self._may_replace)
         may_replace = _folder_name(point) in state.points_to_replace
         with claim(folder, workflow.identity, workflow.layouts(), may_replace) as own_state:
             work_through(workflow, own_state, pool, is_one_of_many=True)

@@ -69,8 +69,7 @@ def stored_workflow(state: RunState, files: LossFiles) -> Workflow:
         raise InputError(
             f"these are not the losses that {state.root} was fitted to; its manifest has their names and SHA-256"
         )
-    workflow.adopt(state.root)
-    return workflow
+    return workflow.continuing(state.root)
 
 
 @dataclass

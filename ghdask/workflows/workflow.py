@@ -1,5 +1,6 @@
 """What every kind of job provides, so that all of them run, resume and verify alike."""
 
+import json
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -8,6 +9,7 @@ from typing import Any
 
 from ghdask.analyses.consistency import check_tables
 from ghdask.engine.batch import Batch, Trial, complete
+from ghdask.engine.contents import MANIFEST
 from ghdask.engine.folders import Folder
 from ghdask.engine.plan import holdings_of
 from ghdask.engine.pool import Pool
@@ -16,7 +18,7 @@ from ghdask.engine.run_state import InnerRuns, RunState
 from ghdask.engine.store import Layout, Store
 from ghdask.job.job_file import plain
 from ghdask.mapping import step
-from ghdask.notes import Note
+from ghdask.notes import Note, warning
 from ghdask.numerics import tables_of
 from ghdask.results import Run
 from ghdask.results.outputs import Outputs
@@ -48,6 +50,45 @@ class Workflow(ABC):
             if held.contents.identity == plain(self.identity):
                 self.batches = [_continuing(batch, held.store(batch.layout.name)) for batch in self.batches]
 
+    def from_threshold(self) -> "Workflow | None":
+        """The same work with tail_start = "threshold". None if `auto` has no part in it, or a start is given."""
+        return None
+
+    def _stores_kept(self, root: Folder) -> tuple[int, int]:
+        """How many of a folder's stores hold this work, and how many it has. Its identity counts as one more."""
+        marks = {layout.name: layout.fingerprint for layout in self.layouts()}
+        kept = held_in_all = 0
+        for held in holdings_of(root):
+            matches = [
+                layout.fingerprint == marks[name] for name, layout in held.contents.stores.items() if name in marks
+            ]
+            held_in_all += 1 + len(matches)
+            if held.contents.identity == plain(self.identity):
+                kept += 1 + sum(matches)
+        return kept, held_in_all
+
+    def continuing(self, root: Folder, may_replace: bool = False) -> "Workflow":
+        """The workflow to run in a folder. Work from before `auto` chose its tail start goes on as it was made."""
+        self.adopt(root)
+        kept, held = self._stores_kept(root)
+        if may_replace or kept == held or _gave_a_tail_start(root):
+            return self
+        earlier = self.from_threshold()
+        if earlier is None:
+            return self
+        earlier.adopt(root)
+        if earlier._stores_kept(root)[0] <= kept:
+            return self
+        earlier.outputs.manifest.job_as_given = self.outputs.manifest.job_as_given
+        earlier.outputs.timings = self.outputs.timings
+        text = (
+            'this folder was begun when "auto" fitted one law from the threshold up, and it goes on that way. Small '
+            "losses can then set the tail; run with --replace or another --out, or keep it with "
+            'fit.tail_start = "threshold"'
+        )
+        earlier.outputs.notes.append(warning("earlier-tail-start", text))
+        return earlier
+
     def further_sizes(self, stores: Mapping[str, Store]) -> dict[str, int]:
         """Of the open-ended stores whose items show that more are needed."""
         return {}
@@ -78,6 +119,18 @@ class Workflow(ABC):
         with step("kernels compiled"):
             for trial in self.trials():
                 trial.run()
+
+
+def _gave_a_tail_start(root: Folder) -> bool:
+    """Whether the job of a folder's finished run did. Taking the key out is then a change of the job."""
+    content = root.read(MANIFEST)
+    if content is None:
+        return False
+    try:
+        manifest = json.loads(content.tobytes())
+    except ValueError:  # A damaged manifest is written again.
+        return False
+    return '"tail_start"' in json.dumps(manifest.get("job_as_given"))
 
 
 def _kept_for(batch: Batch, store: Store | None) -> KeptTables | None:

@@ -51,16 +51,19 @@ def run_job(release, keys, out):
         return ghdask.run(ghdask.Job(**keys), out)
 
 
-def run_case(release, name, out, folder_of):
+def run_case(release, name, out, folder_of, tail_start=None):
     """`folder_of` gives the finished run of another case."""
     case = release.cases[name]
     if case.compares:
         command("compare", *map(folder_of, case.compares), "--out", out)
     elif case.command:
         with contextlib.chdir(release.jobs):
-            command(*case.command, "--out", out)
+            command(*case.command, "--out", out, *(["--option", f"tail_start={tail_start}"] if tail_start else []))
     else:
-        run_job(release, release.job_keys(name), out)
+        keys = release.job_keys(name)
+        if tail_start:
+            keys["fit"]["tail_start"] = tail_start
+        run_job(release, keys, out)
     return out
 
 

@@ -38,6 +38,8 @@ class Case:
     loose_columns: dict[str, list[str]] = field(default_factory=dict)
     rows: dict[str, str] = field(default_factory=dict)
     long: bool = False
+    # Whether `auto` has a part in it. Its figures are then held with tail_start = "threshold".
+    uses_auto: bool = False
 
 
 @dataclass(frozen=True)
@@ -97,7 +99,7 @@ SECOND = Release(
     "8ff12a4",
     HERE / "8ff12a4",
     {
-        "pooled": Case(OTHER_SEARCH, stored=True),
+        "pooled": Case(OTHER_SEARCH, stored=True, uses_auto=True),
         # A note speaks of adding back small losses, though nothing is added here.
         "checked": Case(OTHER_SEARCH, stored=True, unpinned=("notes",)),
         "vine": Case(OTHER_SEARCH, stored=True, keeps_quantile_tables=True),
@@ -122,8 +124,9 @@ SECOND = Release(
             unpinned=("notes",),
             rows={"sensitivity": "~change.str.startswith('threshold')"},
             long=True,
+            uses_auto=True,
         ),
-        "fit": Case(OTHER_SEARCH, FIT, long=True),
+        "fit": Case(OTHER_SEARCH, FIT, long=True, uses_auto=True),
         "prediction": Case(OTHER_SEARCH, PREDICTION),
         # Its figures are timings.
         "scale": Case(EXACT, ["scale", "laws.toml", "--workers", 1], unpinned=("scaling", "notes"), long=True),

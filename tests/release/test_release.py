@@ -11,7 +11,7 @@ import pytest
 import ghdask
 from tests.release import public
 from tests.release.public import command
-from tests.release.releases import EXACT, FIRST, OTHER_TABLES, RELEASES
+from tests.release.releases import EXACT, FIRST, OTHER_SEARCH, OTHER_TABLES, RELEASES, SECOND
 
 # The first release recorded a job's tables under the names of their classes.
 TABLE_OF_CLASS = {
@@ -54,7 +54,8 @@ def fresh(tmp_path_factory):
     @cache
     def folder(index, name):
         out = tmp_path_factory.mktemp(name)
-        return public.run_case(RELEASES[index], name, out, lambda other: folder(index, other))
+        tail_start = "threshold" if RELEASES[index].cases[name].uses_auto else None
+        return public.run_case(RELEASES[index], name, out, lambda other: folder(index, other), tail_start)
 
     return lambda release, name: folder(RELEASES.index(release), name)
 
@@ -291,3 +292,23 @@ def test_a_released_run_compares_with_a_present_one(release, name, tmp_path, fre
     assert changes.driver.tolist() == released.driver.tolist()
     slack = tolerance_of(release, name) * released.effect.abs().max()
     np.testing.assert_allclose(changes.effect, released.effect, rtol=0, atol=slack)
+
+
+def test_a_released_run_of_auto_goes_on_from_the_threshold_until_it_is_replaced(tmp_path):
+    out, keys = SECOND.unpack("pooled", tmp_path), SECOND.job_keys("pooled")
+    released = ghdask.open_run(out).risk["var"]
+    resumed = public.run_job(SECOND, keys, out)
+    assert "earlier-tail-start" in set(resumed.table("notes").code)
+    assert not [line for line in verify(SECOND, "pooled", out) if "plans other work" in line]
+
+    kept = public.run_job(SECOND, keys | {"fit": keys["fit"] | {"tail_start": "threshold"}}, out)
+    assert kept.manifest["timings"]["bootstrap"]["blocks_done"] == 0
+    assert "earlier-tail-start" not in set(kept.table("notes").code)
+    np.testing.assert_allclose(kept.risk["var"], released, rtol=OTHER_SEARCH)
+
+    # To take the key out again is to ask for another model.
+    with pytest.raises(ghdask.InputError, match="holds a different run"):
+        public.run_job(SECOND, keys, out)
+    out = SECOND.unpack("pooled", tmp_path / "again")
+    command("run", SECOND.jobs / "pooled.toml", "--out", out, "--replace")
+    assert len(ghdask.open_run(out).table("tail_starts")) > len(kept.table("tail_starts"))

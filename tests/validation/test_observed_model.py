@@ -198,6 +198,7 @@ def test_stored_work_of_earlier_releases_is_made_again_where_it_was_wrong(tmp_pa
     blanks = frame.assign(loss=frame.loss.where(frame.index % 5 > 0))
     tables = {"unknown": data(blanks, unknown_amounts="count"), "limit": data(frame.assign(l=5e4))}
     keys = KEYS | {"data": tables.get(case, data(frame)) | {"period": "year"}, "method": "fft"}
+    keys["fit"] = keys["fit"] | {"tail_start": "threshold"}
     keys |= {"backtest": True, "sensitivity": True} | ({"scenarios": BLEND} if case == "blend" else {})
 
     def with_earlier_mark(basis, name, *arguments):

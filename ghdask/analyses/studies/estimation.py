@@ -15,7 +15,7 @@ from ghdask.analyses.bootstrap.refits import refit
 from ghdask.analyses.studies.study import Key, Size, Study, Tables, root_mean_square
 from ghdask.errors import InputError, RunError, about
 from ghdask.fitting.calibration import Calibration, ModelSpecification, calibrate, cell_specifications
-from ghdask.job.job_file import load_job, plain
+from ghdask.job.job_file import as_given, load_job, plain
 from ghdask.job.schema import Fitting, Job, Whole
 from ghdask.model import Cell, Model
 from ghdask.notes import Note, info
@@ -129,7 +129,18 @@ class Estimation(Study):
         return model
 
     def settings(self) -> dict[str, Any]:
-        return super().settings() | {"file": plain(self._truth.spec_of_draws())}
+        settings = super().settings() | {"file": plain(self._truth.spec_of_draws())}
+        # Stored studies from before this key were all fitted from the threshold.
+        for name, fit in self.fits.items():
+            if not fit.uses_auto or (fit.tail_start == "threshold" and not fit.gives_cells_a_tail_start):
+                for keys in (settings["fits"][name], *settings["fits"][name]["cells"].values()):
+                    del keys["tail_start"]
+        return settings
+
+    def keys_from_threshold(self) -> dict[str, Any]:
+        if any(fit.gives_tail_start for fit in self.fits.values()):
+            return {}
+        return {"fits": {name: as_given(fit) | {"tail_start": "threshold"} for name, fit in self.fits.items()}}
 
     def _specification(self, name: str) -> ModelSpecification:
         """The compound cells are fitted. Everything else is as in the truth."""

@@ -62,6 +62,10 @@ class Study(Section):
         """What the replications depend on, and so what a resume must find unchanged."""
         return {key: value for key, value in plain(self).items() if key not in ("replications", "sample")}
 
+    def keys_from_threshold(self) -> dict[str, Any]:
+        """Those of its keys that would change, for an `auto` with no tail_start to start at the threshold."""
+        return {}
+
     def miniature(self) -> tuple["Study", float]:
         """The study with samples small enough for a quick trial, and how many times larger the real ones are."""
         sizes = {name: getattr(self, name) for name in self.sample_sizes}
