@@ -1,7 +1,7 @@
 """What ghdask has to say about a figure. Programs decide on a note's code and severity, never on its words."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 
 
@@ -23,6 +23,8 @@ class Note:
     dependence: str
     cell: str
     text: str
+    # Roughly how far its cause may move capital, as a share of it. It serves only to put the notes in order.
+    effect: float = field(default=0.0, compare=False)
 
     def __str__(self) -> str:
         if self.cell:
@@ -44,12 +46,32 @@ def info(code: str, text: str) -> Note:
     return Note(code, Severity.INFO, "", "", text)
 
 
-def warning(code: str, text: str) -> Note:
-    return Note(code, Severity.WARNING, "", "", text)
+# Where a warning's effect is not measured, that of its kind stands for it.
+_USUAL_EFFECT = 0.1
+_GRAVE = (
+    "amount-like-identifier", "currency-guessed", "decimal-guessed", "scale-guessed", "possible-total",
+    "declared-for-a-period", "earlier-tail-start", "empirical-tail", "infinite-mean", "steep-trend", "few-draws",
+    "record-above-model", "model-above-record", "cell-tail-contradicted", "capital-far-above-record",
+    "rests-on-one-cell", "posterior-collapsed", "scenario-disagrees", "backtest-rejected",
+)  # fmt: skip
+_HOUSEKEEPING = (
+    "century-guessed", "encoding-guessed", "title-guessed", "columns-differ", "hidden-sheet", "workbook-unchecked",
+    "similar-cells", "idle-key", "few-tests", "few-replications", "tied-periods", "no-losses", "draws-unchecked",
+    "no-bounds", "precision-not-reached", "backtest-year-not-scored", "bootstrap-at-other-levels",
+)  # fmt: skip
+_EFFECTS = dict.fromkeys(_GRAVE, 1.0) | dict.fromkeys(_HOUSEKEEPING, 0.0)
+
+
+def warning(code: str, text: str, effect: float | None = None) -> Note:
+    return Note(code, Severity.WARNING, "", "", text, _EFFECTS.get(code, _USUAL_EFFECT) if effect is None else effect)
 
 
 def alarm(code: str, text: str) -> Note:
-    return Note(code, Severity.ALARM, "", "", text)
+    return Note(code, Severity.ALARM, "", "", text, 1.0)
+
+
+def amount_text(value: float) -> str:
+    return f"{value:,.0f}" if 1e3 <= value < 1e15 else f"{value:.3g}"
 
 
 def texts(notes: Iterable[Note]) -> str:
@@ -58,9 +80,9 @@ def texts(notes: Iterable[Note]) -> str:
 
 
 def gravest_first(notes: Iterable[Note]) -> list[Note]:
-    """Each note once: alarms, then warnings, then the rest, and otherwise in the order given."""
+    """Each note once: alarms, then warnings, then the rest. Among each, the largest effect on capital is first."""
     order = [Severity.ALARM, Severity.WARNING, Severity.INFO]
-    return sorted(dict.fromkeys(notes), key=lambda note: order.index(note.severity))
+    return sorted(dict.fromkeys(notes), key=lambda note: (order.index(note.severity), -note.effect))
 
 
 def merged(notes: Iterable[Note]) -> list[Note]:

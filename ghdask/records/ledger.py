@@ -304,7 +304,7 @@ class Ledger:
 
     def drop_non_losses(self) -> None:
         for column, x in self.rows.amounts.items():
-            self.rows.drop("negative", x < 0, column)
+            self.rows.lost_amounts += int(self.rows.drop("negative", x < 0, column).sum())
             self.rows.drop("zero", x == 0, column)
 
     def net_of_insurance(self, events: EventRows | None) -> Floats:

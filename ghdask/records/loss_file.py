@@ -14,7 +14,7 @@ import numpy as np
 from ghdask.errors import InputError, about, unknown
 from ghdask.job.schema import Data, LossFile
 from ghdask.names import name_key, tidy
-from ghdask.notes import Note, warning
+from ghdask.notes import Note, info, warning
 from ghdask.numerics import Floats, Ints
 from ghdask.records.amount_checks import check_currencies, identifier_notes
 from ghdask.records.ledger import EventRows, Ledger, check_keys, money_columns
@@ -214,7 +214,9 @@ def _left_out_notes(rows: Rows) -> list[Note]:
     text = f"of {rows.size:,} rows, these were left out: {reasons}"
     if size := rows.size_of_skipped():
         text += f". {size}"
-    return [warning("rows-left-out", text)]
+    if not rows.lost_amounts:
+        return [info("rows-left-out", text)]
+    return [warning("rows-left-out", text, effect=rows.lost_amounts / rows.size)]
 
 
 def _similar_cell_notes(names: Iterable[str]) -> list[Note]:

@@ -184,6 +184,8 @@ class Rows:
         # Rows that were added to another row of their event.
         self.merged = np.zeros(self.size, bool)
         self.left_out: Counter[str] = Counter()
+        # How many amounts were left out although the job did not ask for that, and although they may be losses.
+        self.lost_amounts = 0
         # What is wrong with each bad row.
         self.bad: dict[int, str] = {}
         self.notes: list[Note] = []
@@ -233,6 +235,7 @@ class Rows:
             start = own.stop
         self.is_total[list(evidence)] = True
         for row in np.flatnonzero(self.drop("a totals row", self.is_total)).tolist():
+            self.lost_amounts += 1
             self.bad[row] = f"{self.table.place(row)} has a totals row: {evidence[row]}"
 
     @property
@@ -272,6 +275,7 @@ class Rows:
     def reject(self, reason: str, rows: np.ndarray, column: str | None = None) -> None:
         """Drop bad rows. A fault in an amount column spoils that amount alone; any other spoils the row."""
         dropped = self.drop(reason, rows, only=column if column in self.kept else None)
+        self.lost_amounts += int(dropped.sum())
         for row in np.flatnonzero(dropped).tolist():
             fault = f"{self.table.place(row)} has {reason}"
             if column:

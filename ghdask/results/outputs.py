@@ -59,7 +59,9 @@ class Outputs:
     def with_manifest(self) -> dict[str, bytes]:
         """Every file, with notes.csv and the manifest."""
         notes = gravest_first(self.notes)
-        files = self.files | {NOTES: to_csv(notes, header_of(Note))}
+        # A note's effect is too rough to publish. The order of the rows keeps what it says.
+        columns = [name for name in header_of(Note) if name != "effect"]
+        files = self.files | {NOTES: to_csv([{name: getattr(one, name) for name in columns} for one in notes], columns)}
         versions = {"ghdask": __version__, "sampler": SAMPLER_VERSION, "python": platform.python_version()}
         versions["code"] = code_digest()
         for name in _LIBRARIES:
