@@ -8,12 +8,15 @@ import ghdask
 from benchmarks.harness import ROOT
 from ghdask.analyses.studies.estimation import simulated_history
 from ghdask.analyses.validation.against_record import validate
+from ghdask.analyses.validation.remedies import Remedies
 from ghdask.fitting.calibration import Calibration, calibrate, model_specification
+from ghdask.job.schema import Data
 from ghdask.job.toml import read_toml
 from ghdask.results.csv_files import typed_rows
 from ghdask.results.outputs import Outputs
 from ghdask.results.rows import ValidationRow
 
+REMEDIES = Remedies([], Data(file="", amount=""), "month")
 MONTHS = np.arange(120)
 # Each month's frequency over the usual one.
 CHANGES = {
@@ -48,7 +51,7 @@ def flags(cells, change, histories, severity="auto"):
         record = history(model, CHANGES[change], np.random.default_rng([cells, number]))
         outputs = Outputs()
         fitted = Calibration.of(model_specification(ghdask.Job(fit={"severity": severity}), record), record)
-        validate(outputs, fitted.observed_model(record), draws=0, seed=1)
+        validate(outputs, fitted.observed_model(record), 0, 1, lambda _: REMEDIES)
         yield [row for row in typed_rows(ValidationRow, outputs.files["validation.csv"]) if row.verdict != "pass"]
 
 

@@ -8,10 +8,12 @@ from scipy.special import bdtr
 
 from ghdask.analyses.analysis import Analysis, FilledRun
 from ghdask.analyses.bootstrap.intervals import spread
+from ghdask.analyses.validation.remedies import Remedies
 from ghdask.engine.replications import Replicated, label
 from ghdask.fitting.auto.fit import AUTO
 from ghdask.fitting.calibration import Calibration
 from ghdask.fitting.cells import FittedCell
+from ghdask.job.schema import Job
 from ghdask.names import TOTAL
 from ghdask.notes import Note, warning
 from ghdask.results.rows import RiskRow
@@ -93,19 +95,21 @@ def _one_sided_notes(
     return [warning("refits-one-sided", text).on(cell=culprit, dependence=total.dependence)]
 
 
-def _wide_range_notes(total: RiskRow, replicated: Replicated) -> list[Note]:
+def _wide_range_notes(total: RiskRow, replicated: Replicated, remedy: str) -> list[Note]:
     refits = spread(replicated.values[label("var", total.dependence, TOTAL, total.level)])
     if not refits.high > _WIDE * refits.low > 0:
         return []
     factor = f"{refits.high / refits.low:.0f}" if refits.high < 1000 * refits.low else "over 1,000"
     text = (
         f"the data leave VaR at {total.level} uncertain by a factor of {factor}; "
-        "quote its range with it. More years, external losses, scenarios or a `cap` on single losses would narrow it"
+        f"quote its range with it. It would narrow with {remedy}"
     )
     return [warning("wide-estimation-range", text).on(cell=TOTAL, dependence=total.dependence)]
 
 
-def doubt_notes(calibration: Calibration, risk: Sequence[RiskRow], replicated: Replicated | None) -> list[Note]:
+def doubt_notes(
+    job: Job, calibration: Calibration, risk: Sequence[RiskRow], replicated: Replicated | None
+) -> list[Note]:
     """At the highest level. Each kind is told once, for the first dependence model that shows it."""
     separate = _separate_cells(calibration)
     top = max(row.level for row in risk)
@@ -113,7 +117,9 @@ def doubt_notes(calibration: Calibration, risk: Sequence[RiskRow], replicated: R
     notes: dict[str, Note] = {}
     for total in (row for row in at_top if row.cell == TOTAL):
         cells = [row for row in at_top if row.dependence == total.dependence and row.cell in separate]
-        found = _wide_range_notes(total, replicated) if replicated else []
+        found = []
+        if replicated and calibration.record:
+            found += _wide_range_notes(total, replicated, Remedies.of(job, calibration, TOTAL).for_a_wide_range())
         if cells:
             found += _dominant_cell_notes(calibration, total, cells, replicated)
         if cells and replicated:
@@ -127,4 +133,4 @@ class Doubts(Analysis):
     def add_tables(self, run: FilledRun) -> None:
         settings = run.job.bootstrap
         replicated = Replicated.read(run.stores["bootstrap"], settings.max_failures) if settings else None
-        run.outputs.notes += doubt_notes(run.calibration, run.outputs.rows(RiskRow), replicated)
+        run.outputs.notes += doubt_notes(run.job, run.calibration, run.outputs.rows(RiskRow), replicated)

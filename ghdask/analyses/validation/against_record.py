@@ -5,8 +5,9 @@ allowed false flags, and all the cells' checks the other.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,10 +15,11 @@ from ghdask.aggregation.aggregate_laws import AggregateLaws
 from ghdask.aggregation.compound import FINE, REFIT
 from ghdask.analyses.analysis import Analysis, FilledRun
 from ghdask.analyses.validation.checks import Checks, Finding
+from ghdask.analyses.validation.remedies import Remedies
 from ghdask.errors import InputError, RunError
 from ghdask.mapping import in_turn
 from ghdask.names import TOTAL
-from ghdask.notes import Note, alarm, info, warning
+from ghdask.notes import Note, alarm, amount_text, info, warning
 from ghdask.numerics import Floats
 from ghdask.records.observe import WHOLE_RECORD, Observation, ObservedCell
 from ghdask.records.record import Record
@@ -42,10 +44,13 @@ class Validation(Analysis):
     def add_tables(self, run: FilledRun) -> None:
         if record := run.calibration.record:
             draws = min(run.stores["results"].layout.size or run.job.draws, _MOST_DRAWS)
-            validate(run.outputs, run.calibration.observed_model(record), draws, run.job.seed)
+            remedies = partial(Remedies.of, run.job, run.calibration)
+            validate(run.outputs, run.calibration.observed_model(record), draws, run.job.seed, remedies)
 
 
-def validate(outputs: Outputs, observation: Observation, draws: int, seed: int) -> None:
+def validate(
+    outputs: Outputs, observation: Observation, draws: int, seed: int, remedies_for: Callable[[str], Remedies]
+) -> None:
     """`draws` years are simulated for each dependence model with a copula or shocks."""
     observation = observation.only([name for name, cell in observation.cells.items() if _has_a_whole_count(cell)])
     if not observation.cells:
@@ -79,7 +84,8 @@ def validate(outputs: Outputs, observation: Observation, draws: int, seed: int) 
             )
             # A lone cell's checks are the total's, and are told once.
             if verdict != PASS and (name == TOTAL or len(observation.model.cells) > 1):
-                outputs.notes.append(_note_on(finding, verdict == ALARM).on(cell=name, dependence=finding.dependence))
+                note = _note_on(finding, verdict == ALARM, remedies_for(name), observation.record.years)
+                outputs.notes.append(note.on(cell=name, dependence=finding.dependence))
     outputs.add(rows)
     starts = [observation.record.start_of(year[0]) for year in total.years]
     outputs.add([YearRow(start, amount) for start, amount in zip(starts, total.yearly_totals, strict=True)])
@@ -164,54 +170,44 @@ def _missing_check_notes(record: Record, years: int) -> list[Note]:
     return [info("checks-missing", text)]
 
 
-def _amount(value: float) -> str:
-    return f"{value:,.0f}" if 1e3 <= value < 1e15 else f"{value:.3g}"
-
-
-def _size_note(finding: Finding, is_alarm: bool) -> Note:
-    observed = _amount(finding.observed)
+def _size_note(finding: Finding, is_alarm: bool, remedies: Remedies) -> Note:
+    observed = amount_text(finding.observed)
     chance = f"p = {finding.p:.1g}"
     if finding.check == "mean":
-        modelled = "infinite" if finding.model == float("inf") else _amount(finding.model)
+        modelled = "infinite" if finding.model == float("inf") else amount_text(finding.model)
         fact = f"the mean year is {modelled} in the model and {observed} in the record ({chance})"
     else:
         subject = "worst year" if finding.check == "worst-year" else "largest loss"
         side = "more" if finding.is_high else "less"
         fact = f"the {subject}, {observed}, is far {side} than the model expects of such a record ({chance})"
     if not finding.is_high:
-        return warning(
-            "model-above-record", f'{fact}; capital may be too high, so try a `cap`, or another severity such as "auto"'
-        )
-    remedy = 'try a heavier family or severity = "auto", and check the largest losses and the threshold'
-    if finding.check == "worst-year":
-        remedy = (
-            'look for a trend, a crisis that struck many losses at once (frequency = "negbin" with period = "year", '
-            "or a shock), dependence between cells, or too light a tail"
-        )
+        return warning("model-above-record", f"{fact}, so capital may be too high; {remedies.for_too_heavy_a_tail()}")
+    remedy = remedies.for_a_bad_year() if finding.check == "worst-year" else remedies.for_too_light_a_tail()
     if is_alarm:
         return alarm("record-refutes-model", f"{fact}, so capital is too low; {remedy}")
     return warning("record-above-model", f"{fact}; {remedy}")
 
 
-def _note_on(finding: Finding, is_alarm: bool) -> Note:
-    if finding.check in _CAN_ALARM:
-        return _size_note(finding, is_alarm)
-    chance = f"p = {finding.p:.1g}"
+def _trend_note(finding: Finding, remedies: Remedies, years: float) -> Note:
     change = f"{'rise' if finding.is_high else 'fall'} by {abs(finding.observed - 1):.1%} a year beyond the model"
-    if finding.check == "trend":
-        remedy = "set fit.trend = true, give data.exposure, or fit recent years alone with data.start"
-        return warning("count-trend", f"the counts have a trend: they {change} ({chance}); {remedy}")
+    change += f" (p = {finding.p:.1g})"
+    # The model stands for the middle of the record, and capital is for the year after it.
+    effect = math.expm1(min(abs(math.log(finding.observed)) * (years + 1) / 2, 10)) if finding.observed > 0 else None
     if finding.check == "amount-trend":
-        remedy = "give data.inflation, or check whether the threshold or the business changed"
-        return warning("amount-trend", f"the amounts {change} ({chance}); {remedy}")
+        return warning("amount-trend", f"the amounts {change}; {remedies.for_a_trend_in_amounts()}", effect)
+    return warning("count-trend", f"the counts have a trend: they {change}; {remedies.for_a_trend_in_counts()}", effect)
+
+
+def _note_on(finding: Finding, is_alarm: bool, remedies: Remedies, years: float) -> Note:
+    if finding.check in _CAN_ALARM:
+        return _size_note(finding, is_alarm, remedies)
+    if finding.check in ("trend", "amount-trend"):
+        return _trend_note(finding, remedies, years)
+    chance = f"p = {finding.p:.1g}"
     if finding.check == "clustering":
         fact = f"the counts of neighbouring periods have a correlation of {finding.observed:.2f} ({chance})"
-        return warning(
-            "clustering", f'{fact}, as with seasons or crises; try frequency = "negbin" with period = "year"'
-        )
-    fact = f"yearly counts have a variance of {_amount(finding.observed)}, and the model's is {_amount(finding.model)}"
-    if finding.is_high:
-        remedy = 'mend any trend first, and then try frequency = "negbin" with period = "year"'
-    else:
-        remedy = 'check that the record is not a sample or a quota, or try frequency = "poisson"'
-    return warning("count-variance", f"{fact} ({chance}); {remedy}")
+        return warning("clustering", f"{fact}, as with seasons or crises; {remedies.for_scattered_counts()}")
+    observed, modelled = amount_text(finding.observed), amount_text(finding.model)
+    fact = f"yearly counts have a variance of {observed}, and the model's is {modelled} ({chance})"
+    remedy = remedies.for_scattered_counts() if finding.is_high else remedies.for_even_counts()
+    return warning("count-variance", f"{fact}; {remedy}")
