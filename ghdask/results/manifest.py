@@ -50,6 +50,44 @@ class Failures(Entry):
     reasons: dict[str, int]
 
 
+class Stretch(Entry):
+    """A run of the record's periods that is as long as a draw."""
+
+    total: float
+    # Its first month. Empty in an undated record, where `total` is the mean of such stretches.
+    start: str
+    # How many draws' lengths before the record's end it ended.
+    age: float
+
+
+class Grounds(Entry):
+    """What the capital of a run with a record rests on."""
+
+    # The length of a draw in words, such as "year".
+    horizon: str
+    # The worst of all, and then each later one that is the worst since its own time.
+    worst: list[Stretch]
+    has_trend: bool
+    largest_loss: float
+    # The one loss that is as rare as the capital.
+    single_loss: float | None = None
+    # Of capital at the level `shares_at`: what comes from experts and declared cells, and what of that has no doubt.
+    shares_at: float
+    assumed_share: float
+    certain_share: float
+    # What to advise if capital lies below the record, or far above it. A report at other levels needs them.
+    remedy_if_low: str
+    remedy_if_high: str
+
+
+class PoolingEffect(Entry):
+    """The VaR of the cells as if independent: each with the law from its own losses alone, and as fitted."""
+
+    level: float
+    alone: float
+    together: float
+
+
 @dataclass(frozen=True)
 class Plot:
     """What a study or a sweep asks the report to draw: lines of `y` against `x`, or with `z` a map."""
@@ -95,6 +133,8 @@ class Manifest(Entry):
     cell_notes: dict[str, list[str]] = {}
     level_notes: list[str] = []
     bootstrap: Failures | None = None
+    grounds: Grounds | None = None
+    pooling_effect: PoolingEffect | None = None
 
     question: str = ""
     findings: list[str] = []

@@ -217,6 +217,7 @@ class PoolingRow(TableRow):
     # "internal" or "external".
     source: str
     losses: int
+    # The likeliest, or that of the fitted law where it has just one.
     family: str
     # The one loss in 100,000: by the cell's own losses alone, as fitted, and the second over the first.
     # That ratio holds both the shrinkage towards the other cells and the step up to the common percentile.
@@ -227,6 +228,40 @@ class PoolingRow(TableRow):
     infinite_mean: float
     # The posterior probability of each family that `auto` averages over, in a column named for the family.
     weights: dict[str, float]
+
+
+@dataclass(frozen=True)
+class TailStartRow(TableRow):
+    table = "tail_starts"
+
+    cell: str
+    start: float
+    # The number of losses that the tail is fitted to.
+    losses: int
+    weight: float
+    # The cell's VaR at `level` if this were its only start.
+    var: float
+    level: float
+    # "internal" or "external".
+    source: str
+    misfit: float
+    # The importance sampler's effective sample size.
+    effective_points: float
+
+
+@dataclass(frozen=True)
+class TailCheckRow(TableRow):
+    table = "tail_checks"
+
+    cell: str
+    # `amount` is the loss with this rank, from the largest.
+    rank: int
+    amount: float
+    # The number of losses above the amount where the model expects more, and from the amount up where it expects fewer.
+    observed: int
+    expected: float
+    p: float
+    verdict: str
 
 
 @dataclass(frozen=True)
@@ -281,6 +316,8 @@ class CopulaTestRow(TableRow):
 
 # The first change of sensitivity.csv, against which the ratios are taken.
 UNCHANGED = "none"
+# A change that moves VaR by more than this factor is remarked on.
+LARGE_MOVE = 2
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,15 @@ from ghdask.analyses.bootstrap.bootstrap import ModelBootstrap
 from ghdask.analyses.bootstrap.doubts import Doubts
 from ghdask.analyses.model_tables import ModelTables
 from ghdask.analyses.risk_tables import RiskTables
+from ghdask.analyses.tail_starts import TailStarts
 from ghdask.analyses.validation.against_record import Validation
 from ghdask.analyses.validation.backtest import Backtest
 from ghdask.analyses.validation.copula_tests import CopulaTests
 from ghdask.analyses.validation.goodness import Goodness
 from ghdask.analyses.validation.scenarios import Scenarios
 from ghdask.analyses.validation.sensitivity import Sensitivity
+from ghdask.analyses.validation.tail_counts import TailCounts
+from ghdask.analyses.verdict import Verdict
 from ghdask.engine.batch import Batch, Work
 from ghdask.engine.folders.folder import Folder
 from ghdask.engine.plan import holdings_of
@@ -24,7 +27,7 @@ from ghdask.engine.run_state import RunState, fingerprint
 from ghdask.engine.store import Store
 from ghdask.fitting.calibration import calibrate, cell_notes, general_notes
 from ghdask.job.job_file import plain
-from ghdask.job.schema import Job
+from ghdask.job.schema import Fitting, Job
 from ghdask.notes import Note
 from ghdask.numerics import Floats, tables_of
 from ghdask.risk.accuracy import Accuracy
@@ -40,14 +43,17 @@ ANALYSES: list[type[Analysis]] = [
     ModelTables,
     Goodness,
     RiskTables,
+    TailStarts,
     Scenarios,
     Validation,
+    TailCounts,
     BaselTable,
     CopulaTests,
     Backtest,
     Sensitivity,
     ModelBootstrap,
     Doubts,
+    Verdict,
 ]
 
 
@@ -106,6 +112,12 @@ class Capital(Workflow):
                 self._plan()
                 break
         super().adopt(root)
+
+    def from_threshold(self) -> Workflow | None:
+        settings = self.job.fit or Fitting()
+        if settings.gives_tail_start or not (settings.uses_auto or self.job.sensitivity):
+            return None
+        return Capital(self.job.model_copy(update={"fit": settings.model_copy(update={"tail_start": "threshold"})}))
 
     def further_sizes(self, stores: Mapping[str, Store]) -> dict[str, int]:
         return {name: size for analysis in self.analyses for name, size in analysis.further_sizes(stores).items()}

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from ghdask.analyses.risk_tables import add_risk_tables
+from ghdask.analyses.verdict import add_level_verdict
 from ghdask.engine.batch import damaged
 from ghdask.engine.contents import MANIFEST
 from ghdask.engine.folders import Folder
@@ -46,6 +47,7 @@ def _reduce_again(outputs: Outputs, state: RunState, levels: Sequence[float] | N
     new_job = job.model_copy(update={"levels": levels})
     evaluation = stored_evaluation(state.contents.identity, stores["results"], new_job, manifest.tilted_levels)
     add_risk_tables(outputs, evaluation, job.bounds, cell_notes, stores, pool)
+    add_level_verdict(outputs, evaluation.model)
     if "bootstrap" in stores and set(levels) - set(job.levels):
         text = "bootstrap.csv keeps the levels that it ran with; run the job to change those"
         outputs.notes.append(warning("bootstrap-at-other-levels", text))

@@ -25,12 +25,11 @@ from ghdask.names import TOTAL
 from ghdask.notes import Note, info, warning
 from ghdask.records.observe import WHOLE_RECORD, ObservedCell
 from ghdask.records.record import Record
-from ghdask.results.rows import UNCHANGED, SensitivityRow
+from ghdask.results.rows import LARGE_MOVE, UNCHANGED, SensitivityRow
 from ghdask.risk.accuracy import Accuracy
 from ghdask.risk.evaluate import evaluate
 from ghdask.risk.measures import value_at_risk
 
-LARGE_FACTOR = 2
 # Where a total must be simulated, this leaves its VaR uncertain by about 0.5%.
 _WEIGHTED_DRAWS = 2**15
 FAMILIES = (AUTO, "gh", "lognormal", "gpd", "weibull", "burr")
@@ -283,15 +282,15 @@ class Sensitivity(Analysis):
         moves: dict[str, list[str]] = {}
         for row in rows:
             is_watched = row.change in of_the_data and row.cell == TOTAL and row.level == top
-            if is_watched and (row.ratio > LARGE_FACTOR or row.ratio < 1 / LARGE_FACTOR):
+            if is_watched and (row.ratio > LARGE_MOVE or row.ratio < 1 / LARGE_MOVE):
                 moves.setdefault(row.dependence, []).append(f"{row.change} (times {row.ratio:.3g})")
         notes = []
         for dependence, listed in moves.items():
             text = (
-                f"the total's VaR at level {top} moves by more than a factor of {LARGE_FACTOR} under "
+                f"the total's VaR at level {top} moves by more than a factor of {LARGE_MOVE} under "
                 f"{', '.join(listed)}; check the losses concerned, and report the range of sensitivity.csv with it"
             )
-            notes.append(warning("sensitive-to-data", text).on(dependence=dependence))
+            notes.append(warning("sensitive-to-data", text, effect=LARGE_MOVE - 1).on(dependence=dependence))
         return notes
 
     def add_tables(self, run: FilledRun) -> None:
