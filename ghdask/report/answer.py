@@ -1,7 +1,6 @@
 """A capital run's answer in a few sentences. The page, the terminal and a notebook all open with it."""
 
 import math
-from functools import cached_property
 
 from ghdask.interval import Interval
 from ghdask.names import TOTAL
@@ -11,11 +10,24 @@ from ghdask.report.blocks import Opening
 from ghdask.report.charts import BLUE, DARK, EDGE, HALF, Axis, Chart, Dots, Mark, Text, bar, shade, short
 from ghdask.report.text import Unit, compact, counted, figure, money, percent, unit_for
 from ghdask.results import Run, manifest_of, notes_of, rows_of
-from ghdask.results.rows import NET, AllocationRow, BaselRow, BootstrapRow, NetRow, RiskRow, ValidationRow
+from ghdask.results.headline import contributions_to, headline_of, shares_of
+from ghdask.results.rows import (
+    NET,
+    AllocationRow,
+    BaselRow,
+    BootstrapRow,
+    GoodnessRow,
+    NetRow,
+    RiskRow,
+    TailCheckRow,
+    ValidationRow,
+)
 
 _NAMED_CELLS = 3
 _NAMED_MODELS = 4
 _OPENING_ALARMS = 4
+# A smaller share of capital is not worth a sentence.
+_LEAST_SHARE = 0.005
 
 
 class Answer:
@@ -26,13 +38,15 @@ class Answer:
         self._manifest = manifest = manifest_of(run)
         self.label = manifest.unit
         self._risk = rows_of(run, RiskRow)
-        self.level = max(row.level for row in self._risk)
+        self.total = headline_of(self._risk)
+        self.level = self.total.level
         self.totals = [row for row in self._risk if row.cell == TOTAL and row.level == self.level]
-        self.total = max(self.totals, key=lambda row: (not math.isnan(row.var.estimate), row.var.estimate))
         self.unit: Unit = unit_for([row.var.estimate for row in self._risk if row.cell == TOTAL], self.label)
         self.nets = [row for row in rows_of(run, NetRow) if row.cell == TOTAL and row.level == self.level]
         self._data = manifest.data
-        self._checks = rows_of(run, ValidationRow)
+        self._allocation = rows_of(run, AllocationRow)
+        self._verdicts = [row.verdict for row in rows_of(run, ValidationRow)]
+        self._verdicts += [row.verdict for row in rows_of(run, TailCheckRow)]
         self._notes = merged(notes_of(run))
         self._ranges = {
             (row.dependence, row.measure): row.interval
@@ -103,6 +117,52 @@ class Answer:
             text += " There are too few draws to bound the calculation's own error."
         return text
 
+    def _beside_the_record(self) -> str:
+        grounds = self._manifest.grounds
+        if grounds is None or not grounds.worst[0].total > 0:
+            return ""
+        worst = grounds.worst[0]
+        multiple = self.total.var.estimate / worst.total
+        if worst.start:
+            what = f"the worst {grounds.horizon} on record, which lost {self._money(worst.total)} from {worst.start}"
+        else:
+            what = f"the record's mean {grounds.horizon}, {self._money(worst.total)}"
+        if multiple < 1:
+            return f"Capital is below {what}. It covers {math.floor(100 * multiple)}% of that."
+        return f"It is {figure(multiple, 2)} times {what}."
+
+    def _single_loss(self) -> str:
+        grounds = self._manifest.grounds
+        if grounds is None or grounds.single_loss is None:
+            return ""
+        return (
+            f"The single loss that is as rare as the capital is {self._money(grounds.single_loss)}; the largest on "
+            f"record is {self._money(grounds.largest_loss)}."
+        )
+
+    def _assumed(self) -> str:
+        grounds = self._manifest.grounds
+        if grounds is None or grounds.assumed_share < _LEAST_SHARE:
+            return ""
+        capital = "it" if grounds.shares_at == self.level else f"the VaR at {percent(grounds.shares_at)}"
+        text = f"{grounds.assumed_share:.0%} of {capital} comes from experts' scenarios or declared cells"
+        if not self.estimation_range(self.total):
+            return f"{text}."
+        if grounds.certain_share < _LEAST_SHARE:
+            return f"{text}, and the range includes their `uncertainty`."
+        part = "them" if grounds.certain_share == grounds.assumed_share else f"{grounds.certain_share:.0%}"
+        return f"{text}. The range takes {part} as certain, and leaves that doubt out{self._range_of_the_fitted()}."
+
+    def _range_of_the_fitted(self) -> str:
+        fitted = {row.cell for row in rows_of(self._run, GoodnessRow)}
+        largest = next((cell for cell in self.shares() if cell in fitted), None)
+        for row in rows_of(self._run, BootstrapRow):
+            place = row.dependence, row.cell, row.measure, row.level
+            if place == (self.total.dependence, largest, "var", self.level) and row.spread.low > 0:
+                factor = figure(row.spread.high / row.spread.low, 2)
+                return f"; that of the largest fitted cell, {short(row.cell, 48)}, spans a factor of {factor}"
+        return ""
+
     def _dependence(self) -> str:
         others = [row for row in self.totals if row is not self.total and not math.isnan(row.var.estimate)]
         if not others:
@@ -117,25 +177,13 @@ class Answer:
         )
 
     def shares(self) -> dict[str, float]:
-        """Of the capital, largest first. Without contributions, of the cells' own weighted VaRs added up."""
-        parts = self._contributions or {
-            row.cell: row.var.estimate * self._manifest.model["cells"][row.cell].get("weight", 1.0)
-            for row in self._risk
-            if (row.dependence, row.level) == (self.total.dependence, self.level) and row.cell != TOTAL
-        }
-        whole = sum(parts.values())
-        shares = {cell: part / whole if whole > 0 else math.nan for cell, part in parts.items()}
-        return dict(sorted(shares.items(), key=lambda entry: -entry[1]))
-
-    @cached_property
-    def _contributions(self) -> dict[str, float]:
-        rows, place = rows_of(self._run, AllocationRow), (self.total.dependence, self.level)
-        own = {row.cell: row.var_contribution for row in rows if (row.dependence, row.level) == place}
-        return own if all(map(math.isfinite, own.values())) else {}
+        """Of the capital, largest first."""
+        weights = {name: cell.get("weight", 1.0) for name, cell in self._manifest.model["cells"].items()}
+        return shares_of(self.total, self._risk, self._allocation, weights)
 
     @property
     def share_name(self) -> str:
-        return "share of capital" if self._contributions else "share of the cells' VaRs"
+        return "share of capital" if contributions_to(self.total, self._allocation) else "share of the cells' VaRs"
 
     def _drivers(self) -> str:
         shares = self.shares()
@@ -149,11 +197,11 @@ class Answer:
         return f"Basel's standardised approach gives {self._money(rows[0].capital)}." if rows else ""
 
     def _record(self) -> str:
-        if not self._checks:
+        if not self._verdicts:
             return "The model was not checked against a record."
-        if flagged := sum(row.verdict != "pass" for row in self._checks):
-            return f"{flagged} of {len(self._checks)} checks of the model against its record are flagged."
-        return f"All {len(self._checks)} checks of the model against its record pass."
+        if flagged := sum(verdict != "pass" for verdict in self._verdicts):
+            return f"{flagged} of {len(self._verdicts)} checks of the model against its record are flagged."
+        return f"All {len(self._verdicts)} checks of the model against its record pass."
 
     def _verdict(self, alarms: int) -> tuple[str, str]:
         """Its grade, and its words."""
@@ -161,7 +209,7 @@ class Answer:
             return "alarm", f"Do not use these figures: {counted(alarms, 'alarm')}."
         if warnings := sum(note.severity == Severity.WARNING for note in self._notes):
             return "warning", f"No alarm, and {counted(warnings, 'warning')} to read."
-        is_complete = self._checks and self.estimation_range(self.total)
+        is_complete = self._verdicts and self.estimation_range(self.total)
         return "pass" if is_complete else "unchecked", "No alarm and no warning."
 
     def ranges_chart(self) -> Chart:
@@ -183,7 +231,10 @@ class Answer:
 
     def opening(self) -> Opening:
         var = self.total.var.estimate
-        meaning = [] if math.isnan(var) else [self._meaning(), self._errors()]
+        meaning = []
+        if not math.isnan(var):
+            grounds = f"{self._beside_the_record()} {self._single_loss()}".strip()
+            meaning = [grounds, self._meaning(), self._errors(), self._assumed()]
         alarms = [str(note) for note in self._notes if note.severity == Severity.ALARM]
         grade, verdict = self._verdict(len(alarms))
         return Opening(

@@ -14,7 +14,7 @@ from ghdask.report.charts import Chart, short
 from ghdask.report.dependence import dependence_blocks
 from ghdask.report.fits import fit_blocks, record_blocks, refit_columns
 from ghdask.report.text import Number, Unit, as_level, counted, percent
-from ghdask.report.validation import backtest_blocks, sensitivity_blocks, validation_blocks
+from ghdask.report.validation import backtest_blocks, sensitivity_blocks, tail_check_blocks, validation_blocks
 from ghdask.results import Run, rows_of
 from ghdask.results.rows import (
     NET,
@@ -119,7 +119,10 @@ class CapitalReport(Report):
             "The record": record_blocks(self.run),
             "Fits": fit_blocks(self.run, list(self.answer.shares())),
             "Dependence": dependence_blocks(self.run, self.unit),
-            "The model against its record": validation_blocks(self.run, self.totals, self._draws),
+            "The model against its record": [
+                *validation_blocks(self.run, self.totals, self._draws),
+                *tail_check_blocks(self.run),
+            ],
             "Estimation error": self._bootstrap(),
             "Sensitivity": sensitivity_blocks(self.run),
             "Backtest": backtest_blocks(self.run),

@@ -9,9 +9,10 @@ import numpy as np
 
 from ghdask.records.rows import FITTED, IN_THE_FILE
 from ghdask.report.blocks import OPEN_ROWS, Block, Row
-from ghdask.report.charts import GREY, Axis, Chart, Dots, Line
-from ghdask.report.text import Number, Unit, as_level, figure
+from ghdask.report.charts import BLUE, GREY, HALF, RED, Axis, Chart, Dots, Line, Mark, across, short
+from ghdask.report.text import Number, Unit, as_level, figure, money, percent
 from ghdask.results import Run, manifest_of, rows_of
+from ghdask.results.manifest import PoolingEffect
 from ghdask.results.rows import (
     BootstrapRow,
     DifferenceRow,
@@ -19,14 +20,17 @@ from ghdask.results.rows import (
     ParameterRow,
     PoolingRow,
     ReconciliationRow,
+    RiskRow,
     SelectionRow,
     Sum,
+    TailStartRow,
     grouped,
     sums_by_step,
 )
 from ghdask.results.run import file_of
 
 _FEWEST_PLOTTED = 5
+_PLOTTED_CELLS = 4
 _READING = (
     "A p-value is the chance that the fitted law itself would give losses that fit this badly, so one under 0.05 "
     "speaks against the law. KS looks at the middle of the losses, Anderson-Darling at their tails, and dispersion at "
@@ -146,6 +150,53 @@ def pooling_block(rows: Sequence[PoolingRow]) -> Block:
     return Block("The cells together", text, table, is_folded=len(rows) > OPEN_ROWS)
 
 
+def _pooling_effect_block(effect: PoolingEffect, label: str) -> Block:
+    text = (
+        f"With each cell's law from its own losses alone, VaR at {percent(effect.level)} would be "
+        f"{money(effect.alone, label)}. Fitted together it is {money(effect.together, label)}, or "
+        f"{figure(effect.together / effect.alone, 2)} times that. Both take the cells as independent, without shocks."
+    )
+    return Block("How far pooling moved the total", text)
+
+
+def _starts_chart(cell: str, rows: Sequence[TailStartRow], fitted_var: float) -> Chart:
+    marks: list[Mark] = [Line([row.start for row in rows], [row.var for row in rows], GREY)]
+    for name, colour, is_counted in (("counts", BLUE, True), ("has no weight", GREY, False)):
+        if own := [row for row in rows if (row.weight > 0) == is_counted]:
+            marks.append(Dots([row.start for row in own], [row.var for row in own], colour, name, radius=4))
+    marks.append(across(fitted_var, RED, "as fitted", dashed=True))
+    x = Axis("start of the tail", log=rows[0].start > 0)
+    return Chart(short(cell, 44), x, Axis(f"VaR at {percent(rows[0].level)}", log=True), marks, HALF)
+
+
+def _tail_start_blocks(run: Run, order: Sequence[str]) -> Iterator[Block]:
+    rows = sorted(rows_of(run, TailStartRow), key=lambda row: order.index(row.cell))
+    if len({(row.cell, row.source) for row in rows}) == len(rows):  # No cell has a choice.
+        return
+    var = {row.cell: row.var.estimate for row in rows_of(run, RiskRow) if row.level == rows[0].level}
+    charts = []
+    for cell in order[:_PLOTTED_CELLS]:
+        own = [row for row in rows if row.cell == cell and row.source == "internal" and row.var > 0]
+        if len(own) > 1:
+            charts.append(_starts_chart(cell, own, var.get(cell, math.nan)))
+    text = (
+        "Each cell's tail is fitted above several starts, and the record's own amounts serve below them. The fitted "
+        "law is their weighted average. A start whose fit the record rejects has no weight."
+    )
+    yield Block("Where the tails start", text, charts=charts)
+    table: list[Row] = [
+        {
+            "cell": row.cell if row.source == "internal" else f"{row.cell} (external)",
+            "start": row.start,
+            "losses": row.losses,
+            "weight": Number(row.weight, 0, "percent"),
+            f"VaR {percent(row.level)}": row.var,
+        }
+        for row in rows
+    ]
+    yield Block("Each start", "In the units of the losses.", table, is_folded=True)
+
+
 def fit_blocks(run: Run, order: Sequence[str]) -> Iterator[Block]:
     """With the cells in that order."""
     points = json.loads(file_of(run, "diagnostics.json") or "{}")
@@ -154,12 +205,16 @@ def fit_blocks(run: Run, order: Sequence[str]) -> Iterator[Block]:
     top = max((row.level for row in selection), default=None)
     if pooling := rows_of(run, PoolingRow):
         yield pooling_block(sorted(pooling, key=lambda row: order.index(row.cell)))
+    manifest = manifest_of(run)
+    if manifest.pooling_effect and manifest.pooling_effect.alone > 0:
+        yield _pooling_effect_block(manifest.pooling_effect, manifest.unit)
+    yield from _tail_start_blocks(run, order)
     fits = sorted(rows_of(run, GoodnessRow), key=lambda row: order.index(row.cell))
     if fits:
         yield Block(text=_READING)
     for row in fits:
         own = [one for one in parameters if one.cell == row.cell]
-        text = _description(row, own, manifest_of(run).inputs["data"].period)
+        text = _description(row, own, manifest.inputs["data"].period)
         plots = fit_plots(points[row.cell]) if row.fit.losses >= _FEWEST_PLOTTED else []
         yield Block(row.cell, text, [_statistics(row)], plots, is_folded=row is not fits[0])
         candidates: list[Row] = [

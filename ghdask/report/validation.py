@@ -37,12 +37,14 @@ from ghdask.report.text import Number, as_level, figure, percent
 from ghdask.results import Run, manifest_of, rows_of
 from ghdask.results.csv_files import columns_of
 from ghdask.results.rows import (
+    LARGE_MOVE,
     UNCHANGED,
     UPPER_TAIL,
     BacktestRow,
     BacktestTestRow,
     RiskRow,
     SensitivityRow,
+    TailCheckRow,
     ValidationRow,
     YearRow,
 )
@@ -56,6 +58,20 @@ _MEANINGS = {
     "amount-trend": "yearly factor on amounts",
     "clustering": "correlation of neighbouring counts",
     "count-variance": "variance of yearly counts",
+}
+# By the start of a change's name.
+_CAUSES = {
+    "without-largest": "The tail rests on the very largest losses, so check their amounts and whether they can recur.",
+    "largest-doubled": "One loss steers the tail, so a revision of its amount would move capital a long way.",
+    "threshold": (
+        "The small losses and the large ones point to different tails. The large ones are the better guide, and the "
+        "less certain one."
+    ),
+    "end": "The latest years differ from the earlier ones, through a large loss or a change in the business.",
+    "family": (
+        "Families that agree over the recorded losses part beyond them, where capital lies. That family is fitted "
+        "whether or not it suits the losses, so this measures the choice of family, not an error."
+    ),
 }
 _VERDICT_COLOURS = {"pass": GREY, "warning": AMBER, "alarm": RED}
 
@@ -128,6 +144,27 @@ def validation_blocks(run: Run, totals: Sequence[RiskRow], draws: Mapping[str, F
     yield Block(charts=[_checks_plot(rows)])
 
 
+def tail_check_blocks(run: Run) -> Iterator[Block]:
+    shown: list[Row] = [
+        {
+            "cell": row.cell,
+            "amount": row.amount,
+            "losses beyond it": row.observed,
+            "expected": Number(row.expected, 3),
+            "p": Number(row.p, 2),
+            "verdict": row.verdict,
+        }
+        for row in rows_of(run, TailCheckRow)
+        if row.cell == TOTAL or row.verdict != "pass"
+    ]
+    if shown:
+        text = (
+            "How many recorded losses lie beyond a few of the largest, and how many the model expects. Too many "
+            "expected means too heavy a tail. Here are all the cells together, and any flagged cell."
+        )
+        yield Block("The largest losses", text, shown)
+
+
 def tornado(rows: Sequence[SensitivityRow]) -> Chart:
     """One total's positive ratios, the largest move on top. On a log scale a halving is as long as a doubling."""
     ordered = sorted(rows, key=lambda row: -abs(math.log(row.ratio)))
@@ -139,6 +176,14 @@ def tornado(rows: Sequence[SensitivityRow]) -> Chart:
     title = f"{short(rows[0].dependence)}: the total's VaR at {percent(rows[0].level)} after each change"
     x = Axis("ratio to the unchanged VaR", log=True, including=[1 / farthest, farthest])
     return Chart(title, x, Axis(names=[row.change for row in ordered]), marks, width=WIDE)
+
+
+def _explanation(row: SensitivityRow) -> str:
+    cause = next(cause for kind, cause in _CAUSES.items() if row.change.startswith(kind))
+    move = (
+        f"multiplies VaR by {figure(row.ratio, 2)}" if row.ratio > 1 else f"divides VaR by {figure(1 / row.ratio, 2)}"
+    )
+    return f"{row.change} {move} under {row.dependence}. {cause}"
 
 
 def sensitivity_blocks(run: Run) -> Iterator[Block]:
@@ -161,6 +206,11 @@ def sensitivity_blocks(run: Run) -> Iterator[Block]:
         shown = table.setdefault(row.change, {"change": row.change, "level": as_level(top)})
         shown[f"ratio: {row.dependence}"] = row.ratio
     yield Block(text=text, rows=list(table.values()))
+    # Each change is explained once, under the dependence model that it moves most.
+    large = [row for row in changed if row.ratio > LARGE_MOVE or 0 < row.ratio < 1 / LARGE_MOVE]
+    large.sort(key=lambda row: abs(math.log(row.ratio)))
+    if largest := {row.change: row for row in large}:
+        yield Block("Moves of more than twofold", items=[_explanation(row) for row in reversed(largest.values())])
 
 
 def _transforms_over_time(rows: Sequence[BacktestRow]) -> Chart:

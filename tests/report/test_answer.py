@@ -83,7 +83,7 @@ def test_an_alarm_is_on_the_first_screen(tmp_path):
 
 
 def test_a_wide_estimation_range_is_a_warning(tmp_path):
-    data = data_table(monthly_losses(months=24).iloc[::8])
+    data = data_table(monthly_losses(months=24).iloc[::16])
     run = run_job(
         tmp_path, data=data, fit={"severity": "auto", "tests": 0}, method="fft", bootstrap={"replications": 30}
     )

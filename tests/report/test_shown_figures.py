@@ -254,6 +254,13 @@ def checks(run, amount):
         }
 
 
+@table("The model against its record: The largest losses")
+def tail_checks(run, amount):
+    for row in rows(run, "tail_checks", "cell == 'total' or verdict != 'pass'"):
+        counts = {"losses beyond it": row.observed, "expected": figure(row.expected, 3)}
+        yield {"cell": row.cell, "amount": row.amount, **counts, "p": figure(row.p, 2), "verdict": row.verdict}
+
+
 @table("Estimation error: The totals")
 def refits(run, amount):
     for row in rows(run, "bootstrap", "cell == 'total'"):
@@ -360,7 +367,7 @@ def assert_as_in_the_files(run, printed):
 
 
 # With the number of tables in each, so that none goes missing.
-COUNTS = {"fresh": 13, "pooled": 17, "insured": 13, "checked": 10, "vine": 13, "after": 6, "changes": 7}
+COUNTS = {"fresh": 14, "pooled": 17, "insured": 13, "checked": 10, "vine": 13, "after": 6, "changes": 7}
 COUNTS |= {"study": 1, "sweep": 1, "scaling": 1, "fit": 4}
 
 

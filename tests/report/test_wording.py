@@ -68,7 +68,10 @@ def test_the_opening_has_the_files_figures(runs, name):
     expected += [f"standardised approach gives {amount(row.capital)}." for row in read(run, "basel").itertuples()]
     for text in expected:
         assert text in said(run)
-    assert len(opening.remarks) == 2 + len(others) + (len(parts) > 1) + ("basel" in run.tables)
+    # Runs of earlier releases do not have what capital rests on.
+    assert len(opening.remarks) == 2 + ("grounds" in run.manifest) + len(others) + (len(parts) > 1) + (
+        "basel" in run.tables
+    )
     assert (opening.chart is not None) == ("bootstrap" in run.tables)
 
 
