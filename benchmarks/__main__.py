@@ -2,7 +2,7 @@
 
 import sys
 
-from benchmarks import commands, coverage, covers, importance_sampling, limits, many_workers, release, validation
+from benchmarks import commands, coverage, covers, importance_sampling, limits, many_workers, release, tails, validation
 from benchmarks.harness import compare, duration, in_turns, peer_python, processor, verdict
 
 SIMULATING_PEERS = {"lossmodels": "lossmodels", "gemact": "gemact", "pal": "proteusllp-actuarial-library"}
@@ -71,7 +71,7 @@ def mle():
 
 def auto():
     small, large = in_turns("fitting.auto_56", "fitting.auto_224", rounds=3)
-    yield verdict("auto on 56 cells and 43,000 losses, on one core", duration(small.seconds), small.seconds <= 10)
+    yield verdict("auto on 56 cells and 43,000 losses, on one core", duration(small.seconds), small.seconds <= 6)
     ratio = large.seconds / small.seconds
     yield verdict("Four times the cells", f"{ratio:.2f} times as long (at most 4.6)", ratio <= 4.6)
 
@@ -97,6 +97,7 @@ BENCHMARKS = {
     function.__name__: function
     for function in (
         *(losses, peers, tower, matching, fft, totals, gaussian, vine, mle, auto, intervals, flags),
+        *(tails.real_tails, tails.invented_banks, tails.false_alarms),
         *(
             commands.hundred_million,
             commands.rare_losses,
