@@ -17,13 +17,22 @@ from ghdask.numerics import Floats, Ints
 from ghdask.specs import Spec, number, number_list
 
 
+def _column(name: str, values: Any) -> Floats:
+    if isinstance(values, np.ndarray):
+        # A bootstrap makes thousands of these laws, and need not check each number by itself.
+        if values.dtype == float and values.ndim == 1 and values.size and np.isfinite(values).all():
+            return values.copy()
+        values = values.tolist()
+    return np.array(number_list(name, values))
+
+
 class PiecewisePareto(HazardLaw):
     family = "piecewise-pareto"
     parameters = ("alpha",)
 
     def __init__(self, amounts: Any, probabilities: Any, alpha: float) -> None:
-        self.amounts = np.array(number_list("amounts", amounts))
-        self.probabilities = np.array(number_list("probabilities", probabilities))
+        self.amounts = _column("amounts", amounts)
+        self.probabilities = _column("probabilities", probabilities)
         self.alpha = number("alpha", alpha, above=0)
         if self.amounts[0] <= 0 or np.any(np.diff(self.amounts) <= 0):
             raise InputError("amounts must be positive and rising; put them in order, each once")

@@ -77,5 +77,5 @@ def law_of(curve: Floats, least: float, last_slope: float, probabilities: Floats
     hazards = np.append(0.0, HAZARDS)
     logs = np.append(math.log(least), curve)
     rising = np.maximum.accumulate(logs - _LEAST_SLOPE * hazards) + _LEAST_SLOPE * hazards
-    amounts = [least, *np.exp(rising[1:]).tolist()]
-    return PiecewisePareto(amounts, [1.0, *probabilities.tolist()], alpha=1 / max(last_slope, _LEAST_SLOPE))
+    amounts = np.append(least, np.exp(rising[1:]))
+    return PiecewisePareto(amounts, np.append(1.0, probabilities), alpha=1 / max(last_slope, _LEAST_SLOPE))
