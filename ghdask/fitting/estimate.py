@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from ghdask.distributions import Law
 from ghdask.errors import InputError
-from ghdask.notes import Note, warning
+from ghdask.notes import Note, info, warning
 from ghdask.numerics import Floats, Ints
 
 LOSSES_A_PARAMETER = 5
@@ -78,7 +78,7 @@ def from_threshold_up(x: Floats, threshold: float | None) -> tuple[Floats, list[
     if not below:
         return x, []
     text = f"{below} losses below the threshold of {threshold:g} were left out"
-    return x[below:], [warning("rows-left-out", text)]
+    return x[below:], [info("rows-left-out", text)]
 
 
 def _ties(values: Floats, counts: Ints) -> str:

@@ -186,3 +186,14 @@ def test_a_matrix_beside_a_fitted_df_loses_the_row_of_a_cell_with_no_loss(tmp_pa
     dependence = {"fitted": {"family": "t", "cells": ["flood", "fraud", "damage"], "correlation": matrix}}
     run = run_job(tmp_path, data=data, fit={"severity": "auto", "tests": 0}, dependence=dependence, draws=4096)
     assert run.table("dependence").tau.tolist() == pytest.approx([2 / np.pi * np.arcsin(0.5)])
+
+
+def test_an_unfinished_study_from_the_threshold_goes_on_without_the_key(tmp_path):
+    study = {"kind": "estimation", "file": ROOT / "jobs" / "banks" / "mixture_8.toml", "years": 1, "replications": 2}
+    fit = {"severity": "auto"}
+    first = run_job(tmp_path, levels=[0.99], study=study | {"fits": {"auto": fit | {"tail_start": "threshold"}}})
+    assert "tail_start" not in str(first.dataset.attrs)  # As a release without the key stored it.
+    error = first.table("study").error[0]
+    (tmp_path / "manifest.json").unlink()
+    again = run_job(tmp_path, levels=[0.99], study=study | {"fits": {"auto": fit}})
+    assert again.table("study").error[0] == error and "earlier-tail-start" in codes(again).index

@@ -64,7 +64,7 @@ def _rejection(test: BacktestTestRow, period: str) -> Note:
         text = (
             f"in the backtest, {test.statistic:.0f} of {test.periods} {period}s exceeded the {UPPER_TAIL:.0%} quantile "
             f"of the fit to earlier years (p = {test.p:.2g}), so the VaR may be too low; look in backtest.csv for a "
-            "trend and fit the recent years (data.start), or try a heavier tail, negbin counts or more dependence"
+            "trend and fit the recent years (data.start), or try a heavier tail or more dependence"
         )
     else:
         text = (
