@@ -4,7 +4,7 @@ These are rules of judgement, not tests of significance. docs/validation.md give
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -42,6 +42,12 @@ def capital_shares(outputs: Outputs, model: Model) -> dict[str, float]:
     risk = outputs.rows(RiskRow)
     weights = {name: cell.weight for name, cell in model.cells.items()}
     return shares_of(headline_of(risk), risk, outputs.rows(AllocationRow), weights)
+
+
+def _horizon(record: Record, model: Model) -> str:
+    if model.periods == record.periods_a_year:
+        return "year"
+    return record.period if model.periods == 1 else f"stretch of {model.periods} {record.period}s"
 
 
 def _period_totals(record: Record, model: Model) -> Floats:
@@ -142,21 +148,29 @@ def _mean_notes(run: FilledRun, shares: Mapping[str, float]) -> list[Note]:
             f"bounds it; {Remedies.of(run.job, calibration, endless[0]).for_too_heavy_a_tail()}"
         )
         return [alarm("infinite-mean-drives-capital", text).on(cell=name) for name in endless]
+    return _far_mean_notes(run, leaving_out=endless)
+
+
+def _far_mean_notes(run: FilledRun, leaving_out: Collection[str]) -> list[Note]:
+    calibration = run.calibration
     # A cap or a blend is the modeller's own word on the tail, and the mean may then follow it.
     blended = {scenario.cell for scenario in calibration.specification.scenarios.values()}
     means = {row.cell: row for row in run.outputs.rows(ValidationRow) if row.check == "mean"}
     excesses = {
         name: cell.weight * (means[name].model - means[name].observed)
         for name, cell in calibration.fitted.items()
-        if name in means and name not in blended and cell.specification.cap is None and name not in endless
+        if name in means and name not in blended and cell.specification.cap is None and name not in leaving_out
     }
     losses = sum(calibration.fitted[name].fit.losses.size for name in excesses)
-    if losses < _ENOUGH_LOSSES or not sum(excesses.values()) > (_FAR_ABOVE - 1) * means[TOTAL].observed > 0:
+    if losses < _ENOUGH_LOSSES or TOTAL not in means:
+        return []
+    multiple = 1 + sum(excesses.values()) / means[TOTAL].observed if means[TOTAL].observed else 1
+    if not multiple > _FAR_ABOVE:
         return []
     culprit = max(excesses, key=excesses.__getitem__)
     text = (
-        f"its tail takes the model's mean year to {1 + sum(excesses.values()) / means[TOTAL].observed:.3g} times the "
-        f"record's, and nothing bounds it; {Remedies.of(run.job, calibration, culprit).for_too_heavy_a_tail()}"
+        f"its tail takes the model's mean year to {multiple:.3g} times the record's, "
+        f"and nothing bounds it; {Remedies.of(run.job, calibration, culprit).for_too_heavy_a_tail()}"
     )
     return [alarm("mean-far-above-record", text).on(cell=culprit)]
 
@@ -198,11 +212,8 @@ class Verdict(Analysis):
             doubted = calibration.specification.uncertain_scenarios
             certain = {name: share for name, share in assumed.items() if name not in doubted}
             remedies = Remedies.of(run.job, calibration, TOTAL)
-            is_a_year = model.periods == record.periods_a_year
             outputs.manifest.grounds = Grounds(
-                horizon="year"
-                if is_a_year
-                else f"stretch of {model.periods} {record.period}{'s' * (model.periods > 1)}",
+                horizon=_horizon(record, model),
                 worst=_worst_stretches(record, model),
                 has_trend=any(cell.specification.trend for cell in calibration.fitted.values()),
                 largest_loss=max(float(amounts.max(initial=0)) for amounts in record.amounts.values()),

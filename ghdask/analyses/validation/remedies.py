@@ -38,7 +38,9 @@ class Remedies:
             return 'try tail_start = "auto"'
         return "give a higher `tail_start` (see tail_starts.csv)"
 
-    def _cap(self) -> str:
+    def _cap(self) -> str | bool:
+        if self.cells and all(cell.model == "totals" for cell in self.cells):  # They take no cap.
+            return False
         if self.cells and all(cell.cap is not None for cell in self.cells):
             return "lower the `cap`"
         return "give the most that a loss can be as `cap`"
@@ -84,5 +86,5 @@ class Remedies:
 
     def for_a_wide_range(self) -> str:
         external = self.data.external is None and "external losses"
-        cap = any(cell.cap is None for cell in self.cells) and "a `cap` on single losses"
+        cap = any(cell.cap is None and cell.model != "totals" for cell in self.cells) and "a `cap` on single losses"
         return one_of(["more years", external, "a scenario that is blended in", cap])

@@ -79,7 +79,7 @@ class _Rung:
     def __init__(self, wholes: Sequence[Tail], tails: Sequence[Tail], prior: StatePrior, is_given: np.ndarray) -> None:
         """`is_given` says whose start the job gave. Such a start is never rejected."""
         grouped = Grouped.of(tails, edges_between_losses)
-        # The largest losses have no say in a start's weight. If they had, one that grew could lower capital.
+        # The fits that judge a start do not see the largest losses. If they did, one that grew could lower capital.
         censored, largest = grouped.split_at_the_largest()
         guides = [posterior_alone(kind, censored) for kind in prior.families]
         self.tails = tails
