@@ -173,11 +173,20 @@ class Outline:
         return x * float(self.masses(x, 1)[1])
 
 
+def _cubic_hazards(law: Law) -> Floats:
+    """With one at each of the law's knots, so that every piece between them is smooth."""
+    if not law.knots().size:
+        return _CUBIC_HAZARDS
+    at_knots = np.abs(np.log(law.sf(law.knots())))
+    is_apart = np.abs(_CUBIC_HAZARDS[:, None] - at_knots).min(axis=1) > 1e-9
+    return np.union1d(_CUBIC_HAZARDS[is_apart], at_knots)
+
+
 def _outline(law: Law, is_linear: bool) -> Outline | None:
-    """A linear outline takes the areas by the trapezoidal rule. A cubic one takes Simpson's, and needs a smooth law."""
-    if not is_linear and law.knots().size:
+    """A linear outline takes areas by the trapezoidal rule. A cubic one takes Simpson's, and needs smooth pieces."""
+    if not is_linear and law.knots().size and not law.has_mild_knots:
         return None
-    hazards = _LINEAR_HAZARDS if is_linear else _CUBIC_HAZARDS
+    hazards = _LINEAR_HAZARDS if is_linear else _cubic_hazards(law)
     read_at = np.interp(np.arange(0, hazards.size - 0.5, 1 if is_linear else 0.5), np.arange(hazards.size), hazards)
     survival = np.exp(-read_at)
     x = law.isf(survival)

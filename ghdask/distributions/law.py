@@ -72,6 +72,8 @@ class Law(ABC):
     table_tolerance: float = 4e-9
     # A threshold must leave this much probability, so that the tail beyond it can still be computed.
     least_mass: float = 1e-250
+    # Whether its knots are only changes of slope, with no atom, gap or lump at them.
+    has_mild_knots: bool = False
     # How many mixtures and splices lie one inside another in this law.
     nesting: int = 0
     # The relative error of a computed law's probabilities, within which the place of a jump is unknown.

@@ -16,6 +16,9 @@ from ghdask.errors import InputError
 from ghdask.numerics import Floats, Ints
 from ghdask.specs import Spec, number, number_list
 
+# A piece as steep as this is nearly an atom. Such pieces may hold this much probability in a law with mild knots.
+_LUMPY_ALPHA, _MOST_IN_LUMPS = 20, 0.02
+
 
 def _column(name: str, values: Any) -> Floats:
     if isinstance(values, np.ndarray):
@@ -44,6 +47,8 @@ class PiecewisePareto(HazardLaw):
         self._alphas = np.append(np.diff(self._hazards) / log_steps, self.alpha)
         self._ends = np.append(self.amounts[1:], math.inf)
         self.tail_index = self.alpha
+        shares = -np.diff(self.probabilities, append=0)
+        self.has_mild_knots = bool(shares[self._alphas > _LUMPY_ALPHA].sum() < _MOST_IN_LUMPS)
 
     def _piece_of(self, x: Floats) -> Ints:
         return np.maximum(np.searchsorted(self.amounts, x, side="right") - 1, 0)

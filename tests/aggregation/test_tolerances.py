@@ -141,3 +141,12 @@ def test_nothing_remembered_keeps_a_severity_alive(name):
     del severity, one
     gc.collect()
     assert alive() is None
+
+
+@pytest.mark.parametrize(("lump", "is_refined"), [(5.0, False), (3.001, True)])
+def test_a_piecewise_pareto_law_needs_no_refinement_unless_it_has_a_lump(lump, is_refined):
+    table = {"amounts": [1, 3, lump, 40], "probabilities": [1, 0.55, 0.35, 0.01], "alpha": 2.5}
+    total = parts(poisson(5), {"family": "piecewise-pareto", **table})
+    assert total_law(total, tolerance=REFIT).is_refined == is_refined
+    quick, exact = (points_at(total, [0.9, 0.999], tolerance=tolerance) for tolerance in (REFIT, FINE))
+    assert [point.amount for point in quick] == pytest.approx([point.amount for point in exact], rel=REFIT + FINE)
