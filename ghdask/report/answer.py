@@ -129,7 +129,7 @@ class Answer:
             what = f"the record's mean {grounds.horizon}, {self._money(worst.total)}"
         if multiple < 1:
             return f"Capital is below {what}. It covers {math.floor(100 * multiple)}% of that."
-        return f"It is {figure(multiple, 2)} times {what}."
+        return f"Capital is {figure(multiple, 2)} times {what}."
 
     def _single_loss(self) -> str:
         grounds = self._manifest.grounds
@@ -234,7 +234,9 @@ class Answer:
         meaning = []
         if not math.isnan(var):
             grounds = f"{self._beside_the_record()} {self._single_loss()}".strip()
-            meaning = [grounds, self._meaning(), self._errors(), self._assumed()]
+            meaning = [self._meaning(), grounds, self._errors(), self._assumed()]
+            if self._manifest.grounds and var < self._manifest.grounds.worst[0].total:
+                meaning[:2] = grounds, self._meaning().replace("That is VaR", "Capital is VaR")
         alarms = [str(note) for note in self._notes if note.severity == Severity.ALARM]
         grade, verdict = self._verdict(len(alarms))
         return Opening(

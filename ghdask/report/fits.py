@@ -161,7 +161,7 @@ def _pooling_effect_block(effect: PoolingEffect, label: str) -> Block:
 
 def _starts_chart(cell: str, rows: Sequence[TailStartRow], fitted_var: float) -> Chart:
     marks: list[Mark] = [Line([row.start for row in rows], [row.var for row in rows], GREY)]
-    for name, colour, is_counted in (("counts", BLUE, True), ("has no weight", GREY, False)):
+    for name, colour, is_counted in (("has weight", BLUE, True), ("has no weight", GREY, False)):
         if own := [row for row in rows if (row.weight > 0) == is_counted]:
             marks.append(Dots([row.start for row in own], [row.var for row in own], colour, name, radius=4))
     marks.append(across(fitted_var, RED, "as fitted", dashed=True))

@@ -82,7 +82,7 @@ def test_the_first_screen_sets_capital_beside_the_worst_year_and_the_largest_los
     frame = record()
     run = run_of(tmp_path, frame, cells={"a": compound(poisson(10), lognormal(np.log(1e4), 1.0))})
     worst = frame.groupby("date").loss.sum().rolling(12).sum().max()
-    assert f"It is {row(run, 'total', 0.999)['var'] / worst:.1f} times the worst year on record" in said(run)
+    assert f"Capital is {row(run, 'total', 0.999)['var'] / worst:.1f} times the worst year on record" in said(run)
     single = LAW.isf(-np.log(0.999) / 120)
     assert f"the capital is {money(single, '')}; the largest on record is {money(frame.loss.max(), '')}." in said(run)
     assert "100% of it comes from experts' scenarios or declared cells." in said(run)
