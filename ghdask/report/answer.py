@@ -92,9 +92,9 @@ class Answer:
         ends = self.estimation_range(total)
         return f" (the data allow {self._money(ends.low)} to {self._money(ends.high)})" if ends else ""
 
-    def _meaning(self) -> str:
+    def _meaning(self, subject: str) -> str:
         return (
-            f"That is VaR: the loss over {self.horizon} that is exceeded with a chance of "
+            f"{subject} is VaR: the loss over {self.horizon} that is exceeded with a chance of "
             f"{100 - 100 * self.level:.6g}%. The mean loss beyond it (ES) is {self._money(self.total.es.estimate)}, "
             f"and the mean of all is {self._money(self.total.mean)}."
         )
@@ -234,9 +234,11 @@ class Answer:
         meaning = []
         if not math.isnan(var):
             grounds = f"{self._beside_the_record()} {self._single_loss()}".strip()
-            meaning = [self._meaning(), grounds, self._errors(), self._assumed()]
             if self._manifest.grounds and var < self._manifest.grounds.worst[0].total:
-                meaning[:2] = grounds, self._meaning().replace("That is VaR", "Capital is VaR")
+                meaning = [grounds, self._meaning("Capital")]
+            else:
+                meaning = [self._meaning("That"), grounds]
+            meaning += [self._errors(), self._assumed()]
         alarms = [str(note) for note in self._notes if note.severity == Severity.ALARM]
         grade, verdict = self._verdict(len(alarms))
         return Opening(

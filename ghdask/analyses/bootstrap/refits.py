@@ -79,9 +79,8 @@ def _with_drawn_scenarios(original: Calibration, seed: int, number: int) -> Cali
     """Each uncertain scenario has a stream of its own, so it changes no other part of a replication."""
     specification = original.specification
     scenarios, declared = dict(specification.scenarios), dict(specification.declared)
-    for name, scenario in specification.scenarios.items():
-        if scenario.uncertainty == 1:
-            continue
+    for name in specification.uncertain_scenarios:
+        scenario = specification.scenarios[name]
         random = generator(seed, "scenario", name, number)
         if scenario.cell is None:
             declared[name] = scenario.drawn(random).own_cell(specification.periods_a_year)

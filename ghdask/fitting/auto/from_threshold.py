@@ -11,7 +11,7 @@ import numpy as np
 from ghdask.distributions import Law
 from ghdask.fitting.auto.bands import Grouped, edges_of_equal_width
 from ghdask.fitting.auto.families import FAMILIES, ONLY_START, SIZE, Laws
-from ghdask.fitting.auto.importance_sampling import Particles, posterior_alone
+from ghdask.fitting.auto.importance_sampling import Particles, log_weights_of_all, posterior_alone
 from ghdask.fitting.auto.point_estimate import FAR, HAZARDS, common_score, curves_at, normal_scores
 from ghdask.fitting.auto.pooling import JointPosterior
 from ghdask.fitting.auto.posterior import DRAWS, CellDraws, Posterior, TriedStart
@@ -72,7 +72,7 @@ def _law_near(target: Floats, draws: CellDraws, curves: Floats, distances_in_sco
 
 
 def _far_excess_alone(particles: Sequence[Particles], cell: int) -> float:
-    log_weights = np.concatenate([own.log_weights[cell] - math.log(own.log_weights.shape[1]) for own in particles])
+    log_weights = log_weights_of_all(particles, cell)
     log_excesses = np.concatenate([own.points[cell, :, SIZE] + own.log_quantile_ratios[cell] for own in particles])
     return math.exp(np.average(log_excesses, weights=np.exp(log_weights - log_weights.max())))
 

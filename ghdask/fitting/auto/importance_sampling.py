@@ -10,6 +10,7 @@ The effective sample size of weights w is (sum of w)^2 / sum of w^2.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -55,6 +56,11 @@ class Particles:
         for array, new in zip(arrays, theirs._arrays(), strict=True):
             array[cells] = new
         return Particles(self.kind, *arrays)
+
+
+def log_weights_of_all(particles: Sequence[Particles], cells: int | slice = slice(None)) -> Floats:
+    """Every family's in a row, on one scale: each family's weights add up to its marginal likelihood."""
+    return np.concatenate([own.log_weights[cells] - math.log(own.log_weights.shape[1]) for own in particles], axis=-1)
 
 
 def normalised(log_weights: Floats) -> Floats:
@@ -121,9 +127,8 @@ def _tempered(log_weights: Floats) -> tuple[Floats, np.ndarray]:
     relative = np.maximum(log_weights, -1e200) - np.maximum(log_weights.max(axis=1, keepdims=True), -1e200)
     weights = np.exp(powers * relative)
     weights /= weights.sum(axis=2, keepdims=True)
-    effective = 1 / np.sum(weights**2, axis=2)
     usable = np.isfinite(log_weights).sum(axis=1)
-    enough = effective >= _EFFECTIVE_SHARE * usable
+    enough = effective_size(weights) >= _EFFECTIVE_SHARE * usable
     enough[-1] = True
     chosen = enough.argmax(axis=0)
     return weights[chosen, np.arange(len(log_weights))], chosen == 0

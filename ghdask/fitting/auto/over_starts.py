@@ -11,7 +11,13 @@ from ghdask.distributions import Law
 from ghdask.fitting.auto import point_estimate
 from ghdask.fitting.auto.bands import Grouped, edges_between_losses
 from ghdask.fitting.auto.families import FAMILIES, HIGHER_STARTS, LOWEST_START, StatePrior
-from ghdask.fitting.auto.importance_sampling import effective_size, normalised, posterior_alone, with_more_losses
+from ghdask.fitting.auto.importance_sampling import (
+    effective_size,
+    log_weights_of_all,
+    normalised,
+    posterior_alone,
+    with_more_losses,
+)
 from ghdask.fitting.auto.pooling import JointPosterior
 from ghdask.fitting.auto.posterior import DRAWS, CellDraws, Posterior, TriedStart
 from ghdask.fitting.auto.quantile_curves import (
@@ -93,8 +99,8 @@ class _Rung:
         self._joint = JointPosterior(self._particles, prior, self.accepted / best if best else np.ones(len(tails)))
 
     def curves(self, cell: int) -> _Curves:
-        log_weights = [own.log_weights[cell] - math.log(own.log_weights.shape[1]) for own in self._particles]
-        alone = np.split(normalised(np.concatenate(log_weights)), np.cumsum([own.size for own in log_weights[:-1]]))
+        ends = np.cumsum([own.log_weights.shape[1] for own in self._particles])
+        alone = np.split(normalised(log_weights_of_all(self._particles, cell)), ends[:-1])
         last_seen = place_of_the_largest(self._counts[cell])
         parts = []
         for own, own_pooled, own_alone in zip(self._particles, self._joint.marginal(cell), alone, strict=True):

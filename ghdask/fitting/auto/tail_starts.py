@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ghdask.fitting.auto.bands import Grouped
-from ghdask.fitting.auto.importance_sampling import Particles, normalised
+from ghdask.fitting.auto.importance_sampling import Particles, log_weights_of_all, normalised
 from ghdask.fitting.auto.pooling import strata
 from ghdask.fitting.auto.sample import Tail, boundaries
 from ghdask.job.schema import TailStart
@@ -84,8 +84,7 @@ def misfits(whole: Grouped, censored: Grouped, particles: Sequence[Particles]) -
     `particles` were fitted with the largest losses `censored`. Those losses count only against too heavy a tail, so
     one that grows can only give more weight to a heavy one.
     """
-    log_weights = [own.log_weights - math.log(own.log_weights.shape[1]) for own in particles]
-    weights = normalised(np.concatenate(log_weights, axis=1))
+    weights = normalised(log_weights_of_all(particles))
     steps = np.diff(np.concatenate([own.hazards for own in particles], axis=1), prepend=0.0)
     count_gaps = np.abs(_count_gaps(censored, weights, steps)) / np.where(censored.beyond > _IN_THE_TAIL, 2, 1)
     return np.maximum(count_gaps, -_spacing_gaps(whole, weights, steps)).max(axis=1)
