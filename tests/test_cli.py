@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import pytest
 
 from ghdask.engine.clusters.supply import local_cluster
@@ -55,3 +59,29 @@ def test_a_folder_that_holds_something_else_is_left_alone(job, tmp_path):
 def test_check_estimates_time_and_disk(job):
     result = command("check", job, "--set", "draws=1e9")
     assert result.returncode == 0 and "Time:" in result.stdout and "Disk: 16" in result.stdout
+
+
+FAULTY = """
+import ghdask.cli, ghdask.workflows.workflow
+
+def fault(outputs):
+    raise {kind}("on purpose")
+
+ghdask.workflows.workflow.check_tables = fault
+ghdask.cli.main()
+"""
+
+
+@pytest.mark.parametrize("kind", ["ZeroDivisionError", "EOFError"])
+def test_an_unexpected_fault_is_told_briefly_and_leaves_the_last_results(job, tmp_path, kind):
+    out = tmp_path / "out"
+    assert command("run", job, "--out", out).returncode == 0
+    before = (out / "risk.csv").read_bytes()
+    arguments = [sys.executable, "-c", FAULTY.format(kind=kind), "run", job, "--out", out, "--set", "draws=30000"]
+    result = subprocess.run(arguments, capture_output=True, text=True, env=os.environ | {"TMPDIR": str(tmp_path)})
+    (log,) = tmp_path.glob("ghdask-*.log")
+    assert result.returncode == 1 and "Traceback" not in result.stderr
+    assert f"{kind}: on purpose" in result.stderr and str(log) in result.stderr
+    assert "in fault" in log.read_text()
+    assert (out / "risk.csv").read_bytes() == before
+    assert command("verify", out).returncode == 0

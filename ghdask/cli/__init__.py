@@ -6,7 +6,9 @@ import io
 import os
 import signal
 import sys
+import tempfile
 import threading
+import traceback
 from collections.abc import Callable
 from typing import Annotated, Any
 
@@ -24,7 +26,17 @@ _RETRY_SECONDS = 0.05
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 
+class _Fault(Exception):
+    """An unexpected exception on its way past Typer, which takes an EOFError for the user's wish to abort."""
+
+
 class _Command(TyperCommand):
+    def invoke(self, ctx: Any) -> Any:
+        try:
+            return super().invoke(ctx)
+        except EOFError as error:
+            raise _Fault(error) from None
+
     def collect_usage_pieces(self, ctx: Any) -> list[str]:
         """Typer puts braces round an argument that is required."""
         return [piece.strip("{}") for piece in super().collect_usage_pieces(ctx)]
@@ -85,6 +97,21 @@ def heed_interrupts() -> None:
     sys.unraisablehook = on_dropped
 
 
+def _tell_fault(error: BaseException) -> None:
+    """A short message, and the traceback in a log file."""
+    log = f"ghdask {__version__}, Python {sys.version}\n{sys.argv}\n\n{''.join(traceback.format_exception(error))}"
+    summary = f"{type(error).__name__}: {error}".splitlines()[0][:200]
+    tell(f"error: an unexpected fault in ghdask ({summary})")
+    try:
+        descriptor, path = tempfile.mkstemp(prefix="ghdask-", suffix=".log")
+        with os.fdopen(descriptor, "w", encoding="utf-8", errors="backslashreplace") as file:
+            file.write(log)
+    except OSError:
+        print(log, file=sys.stderr)
+    else:
+        tell(f"Any earlier results and finished blocks are kept. Please report the fault with its log: {path}")
+
+
 def main() -> None:
     # Dask owns the cores. This must be set before NumPy loads, here and in the workers.
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
@@ -101,6 +128,9 @@ def main() -> None:
     except (InputError, RunError, OSError, MemoryError) as error:
         tell(f"error: {str(error) or 'out of memory; lower `chunk`'}")
         sys.exit(2 if isinstance(error, InputError) else 1)
+    except Exception as error:
+        _tell_fault(error.args[0] if isinstance(error, _Fault) else error)
+        sys.exit(1)
     except SystemExit as exit:
         if exit.code == 130:
             tell("interrupted; finished blocks are kept, and the same command resumes the run")
