@@ -25,6 +25,7 @@ _BYTE_ORDER_MARKS = {
 }
 # Old DOS programs end a file with this character.
 _END_OF_FILE = "\x1a"
+_LARGEST_FIELD = 2**31 - 1
 
 
 def _evident_encoding(content: bytes) -> str | None:
@@ -131,6 +132,8 @@ def _title_notes(titles: list[str], delimiter: str, header_width: int) -> list[N
 
 def read_text(content: bytes, wanted: Sequence[str], encoding: str | None) -> Columns:
     text, notes = _decode(content, encoding)
+    # The default limit is for readers that stream, and all of this text is in memory already.
+    csv.field_size_limit(max(csv.field_size_limit(), min(len(text), _LARGEST_FIELD)))
     stream = io.StringIO(text.rstrip(_END_OF_FILE), newline="")
     lines = list(islice(stream, HEADER_SEARCH))
     if not any(map(str.strip, lines)):

@@ -15,7 +15,7 @@ from xml.etree import ElementTree
 
 from ghdask.errors import InputError, unknown
 from ghdask.names import name_key
-from ghdask.notes import warning
+from ghdask.notes import info, warning
 from ghdask.records.columns import (
     DAY_ZERO_1900,
     HEADER_SEARCH,
@@ -163,47 +163,67 @@ ZIP_MARK = b"PK\x03\x04"
 WORKBOOK_MARKS = (ZIP_MARK, b"\xd0\xcf\x11\xe0")
 
 
+# With no columns to go by, a sheet holds the losses if it has this many times the rows of any other.
+_FAR_LONGER = 5
+
+
 @dataclass(frozen=True)
 class _Sheet:
     name: str
     is_hidden: bool
-    rows: list[list[Any]]
+    first_rows: list[list[Any]]
+    height: int
+    # calamine's own sheet. A stray far cell makes its rows too many to take out unless they are needed.
+    cells: Any
 
     def __str__(self) -> str:
         return f"{self.name} (hidden)" if self.is_hidden else self.name
 
     def header_row(self, wanted: Sequence[str]) -> int | None:
-        for i, row in enumerate(self.rows[:HEADER_SEARCH]):
+        for i, row in enumerate(self.first_rows):
             if has_columns(row, wanted):
                 return i
         return None
 
 
-def _read_sheets(content: bytes, name: str | None) -> list[_Sheet]:
-    """The named sheet, or every sheet."""
+def _read_sheets(content: bytes, name: str | None) -> tuple[list[_Sheet], list[str]]:
+    """The named sheet, or every sheet; and what is wrong with each that cannot be read."""
     from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
-    sheets = []
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        for entry in book.sheets_metadata:
-            if name is None or name_key(entry.name) == name_key(name):
-                rows = book.get_sheet_by_name(entry.name).to_python(skip_empty_area=False)
-                sheets.append(_Sheet(entry.name, entry.visible != SheetVisibleEnum.Visible, rows))
     except CalamineError as error:
         raise InputError(f"the file is not a workbook that can be read ({error}); save it as .xlsx or CSV") from None
-    if not sheets:
+    entries = [entry for entry in book.sheets_metadata if name is None or name_key(entry.name) == name_key(name)]
+    if not entries:
         raise unknown("sheet", name, book.sheet_names)
-    return sheets
+    sheets, faults = [], []
+    for entry in entries:
+        try:
+            cells = book.get_sheet_by_name(entry.name)
+        except CalamineError as error:
+            faults.append(f"sheet {entry.name!r} cannot be read ({error})")
+            continue
+        starts_in_reach = cells.start is not None and cells.start[0] < HEADER_SEARCH
+        first_rows = cells.to_python(skip_empty_area=False, nrows=HEADER_SEARCH) if starts_in_reach else []
+        sheets.append(_Sheet(entry.name, entry.visible != SheetVisibleEnum.Visible, first_rows, cells.height, cells))
+    return sheets, faults
 
 
-def _sheet_of_losses(sheets: list[_Sheet], wanted: Sequence[str]) -> _Sheet:
+def _sheet_of_losses(sheets: list[_Sheet], faults: list[str], wanted: Sequence[str]) -> _Sheet:
     candidates = [sheet for sheet in sheets if sheet.header_row(wanted) is not None]
+    if not candidates and faults:
+        raise InputError(f"{faults[0]}; delete any stray cell far from its table, or save the sheet as CSV")
     if not candidates:
         # If only one sheet is filled, reading it gives the better message: which column is missing.
-        candidates = [sheet for sheet in sheets if sheet.rows]
-    if len(candidates) != 1:
-        names = ", ".join(map(str, candidates or sheets))
+        candidates = [sheet for sheet in sheets if sheet.first_rows]
+    if not candidates:
+        raise InputError(f"no sheet has a header in its first {HEADER_SEARCH} rows; check the file")
+    if not wanted:
+        tallest = max(sheet.height for sheet in candidates)
+        candidates = [sheet for sheet in candidates if _FAR_LONGER * sheet.height > tallest]
+    if len(candidates) > 1:
+        names = ", ".join(map(str, candidates))
         raise InputError(f"the losses could be on any of the sheets {names}; name one with `sheet`")
     return candidates[0]
 
@@ -223,11 +243,12 @@ def _restore(rows: list[list[Any]], broken: Broken, header: int, wanted: Sequenc
 
 
 def read_workbook(content: bytes, wanted: Sequence[str], name: str | None) -> Columns:
-    sheet = _sheet_of_losses(_read_sheets(content, name), wanted)
-    rows = sheet.rows
+    sheets, faults = _read_sheets(content, name)
+    sheet = _sheet_of_losses(sheets, faults, wanted)
+    rows = sheet.cells.to_python(skip_empty_area=False)
     header = sheet.header_row(wanted)
     if header is None or not wanted:
-        header = likely_header(rows[:HEADER_SEARCH])
+        header = likely_header(sheet.first_rows)
     parts = sheet_parts(content, sheet.name)
     if parts:
         _restore(rows, parts.broken, header, wanted)
@@ -239,6 +260,8 @@ def read_workbook(content: bytes, wanted: Sequence[str], name: str | None) -> Co
     if empty_rows and not parts:
         text = f"{empty_rows:,} rows were read as empty, but may hold errors such as #REF!; save the file as .xlsx"
         table.notes.append(warning("workbook-unchecked", text))
+    for fault in faults:
+        table.notes.append(info("sheet-not-read", f"{fault}; the losses were read from {sheet.name!r}"))
     if sheet.is_hidden and name is None:
         text = f"the losses were read from the hidden sheet {sheet.name!r}; if that is right, name it with `sheet`"
         table.notes.append(warning("hidden-sheet", text))

@@ -158,3 +158,8 @@ def test_unread_dates_name_date_format_and_not_skipping(tmp_path, entries, date_
             load(path, skip_bad_rows=skip)
         assert "skip_bad_rows" not in str(refusal.value)
     assert load(path, date_format=date_format).record.length == 3
+
+
+def test_a_field_may_be_of_any_length(tmp_path):
+    rows = [[day(0), 5, f'"{"a long story, " * 30_000}"'], [day(1), 7, "short"]]
+    assert used(load(write(tmp_path, [["Date", "Loss", "Story"], *rows]))) == [5, 7]

@@ -139,3 +139,17 @@ def test_day_numbers_count_from_the_workbooks_own_day(path, save, is_1904, seria
 def test_formatted_dates_of_a_1904_workbook_are_not_moved_twice(path):
     xlsx(path, [HEADER, [datetime.date(2020, 1, 15), "a", 10.5]], is_1904=True)
     assert load(path).summary.span == "2020-01-01 to 2020-01-31"
+
+
+@pytest.mark.parametrize("strays", [["A1", "XFD1048576"], ["XFD1048576"]])
+def test_a_stray_far_cell_spoils_only_its_own_sheet(tmp_path, strays):
+    book = openpyxl.Workbook()
+    for row in [HEADER, *GOOD]:
+        book.active.append(row)
+    scratch = book.create_sheet("Scratch")
+    for place in strays:
+        scratch[place] = "x"
+    book.save(tmp_path / "l.xlsx")
+    assert used(load(tmp_path / "l.xlsx")) == [7.25, 10.5]
+    with pytest.raises(InputError, match=r"'Scratch' cannot be read.*stray cell|no sheet has a header"):
+        load(tmp_path / "l.xlsx", sheet="Scratch")
