@@ -95,7 +95,7 @@ def add_basel_table(outputs: Outputs, basel: Basel, calibration: Calibration) ->
         remarks.append("the multiplier is 1, as the job chooses")
     elif years < FEWEST_YEARS:
         remarks.append("the multiplier is 1, as there are under five years of losses")
-    elif multiplier == 1:
+    elif indicator_in_euros <= _FIRST_BUCKET_END:
         remarks.append("the multiplier is 1, as the indicator is at most 1bn euros")
     capital = component * multiplier
     outputs.add([BaselRow(basel.business_indicator, component, loss, years, multiplier, capital, "; ".join(remarks))])

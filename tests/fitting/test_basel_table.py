@@ -74,3 +74,8 @@ def test_an_undated_record_is_averaged_over_all_its_years():
 def test_a_declared_loss_comes_before_the_record():
     row = basel_row(Basel(business_indicator=35e9, mean_annual_loss=0), record_of(data_table(monthly_losses())))
     assert row.multiplier == pytest.approx(math.log(math.e - 1))
+
+
+def test_a_multiplier_that_comes_to_one_is_not_put_down_to_a_small_indicator():
+    row = basel_row(Basel(business_indicator=11e9, mean_annual_loss=1.62e9 / 15), None)
+    assert (row.multiplier, row.note) == (1, "")
