@@ -58,6 +58,7 @@ _HOUSEKEEPING = (
     "century-guessed", "encoding-guessed", "title-guessed", "columns-differ", "hidden-sheet", "workbook-unchecked",
     "similar-cells", "idle-key", "few-tests", "few-replications", "tied-periods", "no-losses", "draws-unchecked",
     "no-bounds", "precision-not-reached", "backtest-year-not-scored", "bootstrap-at-other-levels",
+    "table-at-other-levels",
 )  # fmt: skip
 _EFFECTS = dict.fromkeys(_GRAVE, 1.0) | dict.fromkeys(_HOUSEKEEPING, 0.0)
 
@@ -72,6 +73,11 @@ def alarm(code: str, text: str) -> Note:
 
 def amount_text(value: float) -> str:
     return f"{value:,.0f}" if 1e3 <= value < 1e15 else f"{value:.3g}"
+
+
+def chance_text(p: float, digits: int = 1) -> str:
+    """A p-value this small is lost in rounding, and may have come out as 0 or -0."""
+    return "p < 1e-15" if p < 1e-15 else f"p = {p:.{digits}g}"
 
 
 def texts(notes: Iterable[Note]) -> str:

@@ -192,7 +192,8 @@ def _range_notes(run: FilledRun, certain: Mapping[str, float]) -> list[Note]:
         return []
     is_scenario = not certain.keys().isdisjoint(run.calibration.specification.scenarios)
     remedy = "give each scenario its `uncertainty`" if is_scenario else "try other values with a [sweep]"
-    text = f"{share:.0%} of the capital comes from {', '.join(certain)}, which its range takes as certain; {remedy}"
+    fact = f"at level {max(run.job.levels)}, {share:.0%} of the capital comes from {', '.join(certain)}"
+    text = f"{fact}, which its range takes as certain; {remedy}"
     return [warning("range-omits-assumptions", text, effect=share).on(cell=TOTAL)]
 
 

@@ -19,7 +19,7 @@ from ghdask.distributions import Frequency, Law
 from ghdask.distributions.frequency import Poisson, negative_binomial
 from ghdask.distributions.search import best_on_line
 from ghdask.errors import InputError
-from ghdask.notes import Note, info, warning
+from ghdask.notes import Note, chance_text, info, warning
 from ghdask.numerics import Floats
 from ghdask.records.observe import recorded_shares
 from ghdask.records.record import Record
@@ -50,7 +50,7 @@ def fit_frequency(
     index, p = dispersion_test(counts, factors)
     if family == "poisson":
         if p < 0.01:
-            text = f"the counts vary {index:.2f} times as much as Poisson counts (p = {p:.1g})"
+            text = f"the counts vary {index:.2f} times as much as Poisson counts ({chance_text(p)})"
             return Poisson(mean), [warning("overdispersed", f'{text}; try fit.frequency = "negbin"')]
         return Poisson(mean), []
     if counts.size < 3:

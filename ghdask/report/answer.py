@@ -104,6 +104,8 @@ class Answer:
         if ends:
             factor = f", and spans a factor of {figure(ends.high / ends.low, 2)}" if ends.low > 0 else ""
             text = f"The range is a 95% interval for estimation error{factor}."
+        elif BootstrapRow.table in self._run.tables:
+            text = f"The bootstrap ran at other levels; run the job at {percent(self.level)} for an estimation range."
         elif self._data:
             text = "Estimation error, usually far the larger, was not measured: add a [bootstrap] table to the job."
         else:

@@ -34,7 +34,7 @@ _PLOTTED_CELLS = 4
 _READING = (
     "A p-value is the chance that the fitted law itself would give losses that fit this badly, so one under 0.05 "
     "speaks against the law. KS looks at the middle of the losses, Anderson-Darling at their tails, and dispersion at "
-    "whether the counts vary more than a Poisson's. A higher log-likelihood and a lower AIC are better. ± is one "
+    "whether Poisson counts vary too much. A higher log-likelihood and a lower AIC are better. ± is one "
     "standard error."
 )
 
@@ -108,15 +108,17 @@ def _description(row: GoodnessRow, parameters: Sequence[ParameterRow], period: s
     return text
 
 
-def _statistics(row: GoodnessRow) -> Row:
+def _statistics(row: GoodnessRow, parameters: Sequence[ParameterRow]) -> Row:
     shown: Row = {"values": row.fit.losses, "share below the threshold": Number(row.fit.below_threshold, 3, "decimals")}
     numbers = {
         "log-likelihood": Number(row.fit.loglik, 6),
         "AIC": Number(row.fit.aic, 6),
         "KS p": Number(row.fit.ks_p, 2),
         "Anderson-Darling p": Number(row.fit.ad_p, 2),
-        "dispersion p": Number(row.dispersion_p, 2),
     }
+    # The test is of a Poisson count, and says nothing against a negative binomial.
+    if any(one.family == "poisson" for one in parameters):
+        numbers["dispersion p"] = Number(row.dispersion_p, 2)
     return shown | {name: number for name, number in numbers.items() if not math.isnan(number.value)}
 
 
@@ -216,7 +218,7 @@ def fit_blocks(run: Run, order: Sequence[str]) -> Iterator[Block]:
         own = [one for one in parameters if one.cell == row.cell]
         text = _description(row, own, manifest.inputs["data"].period)
         plots = fit_plots(points[row.cell]) if row.fit.losses >= _FEWEST_PLOTTED else []
-        yield Block(row.cell, text, [_statistics(row)], plots, is_folded=row is not fits[0])
+        yield Block(row.cell, text, [_statistics(row, own)], plots, is_folded=row is not fits[0])
         candidates: list[Row] = [
             {"family": one.family, "AIC": one.aic, "level": as_level(one.level), "VaR": one.var}
             for one in selection

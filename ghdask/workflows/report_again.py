@@ -1,5 +1,6 @@
 """`ghdask report`: reduce a folder's draws again, perhaps at other levels."""
 
+import math
 from collections.abc import Sequence
 
 from ghdask.analyses.risk_tables import add_risk_tables
@@ -10,9 +11,10 @@ from ghdask.engine.folders import Folder
 from ghdask.engine.pool import Pool
 from ghdask.engine.run_state import RunState, claim_published
 from ghdask.errors import InputError, RunError
-from ghdask.notes import warning
+from ghdask.notes import Note, warning
 from ghdask.results import Run, manifest_of, notes_of
 from ghdask.results.outputs import Outputs
+from ghdask.results.rows import BootstrapRow, ScenarioRow, SensitivityRow, TailStartRow
 from ghdask.results.run import published_files
 from ghdask.workflows.adoption import stored_evaluation
 from ghdask.workflows.verify import altered_files
@@ -20,6 +22,7 @@ from ghdask.workflows.workflow import Present, publish
 
 # These are drawn again, so damage to them is no obstacle.
 _PAGES = (".html", ".png")
+_LEVEL_CODES = _BOOTSTRAP_CODE, _TABLE_CODE = "bootstrap-at-other-levels", "table-at-other-levels"
 
 
 def _require_whole(state: RunState, altered: dict[str, str], pool: Pool) -> None:
@@ -32,12 +35,27 @@ def _require_whole(state: RunState, altered: dict[str, str], pool: Pool) -> None
         raise RunError(problems[0])
 
 
+def _other_level_notes(outputs: Outputs, levels: Sequence[float]) -> list[Note]:
+    """Refits need the losses, which a folder does not hold, so their tables keep the levels that they ran with."""
+    at_every_level = (BootstrapRow, SensitivityRow)
+    notes = []
+    for kind in (*at_every_level, ScenarioRow, TailStartRow):
+        rows: Sequence[BootstrapRow | SensitivityRow | ScenarioRow | TailStartRow] = outputs.rows(kind)
+        held = sorted({row.level for row in rows if not math.isnan(row.level)})
+        wanted = set(levels) if kind in at_every_level else {max(levels)}
+        if held and not wanted.issubset(held):
+            code = _BOOTSTRAP_CODE if kind is BootstrapRow else _TABLE_CODE
+            text = f"{kind.table}.csv keeps the levels that it ran with ({', '.join(map(str, held))})"
+            notes.append(warning(code, f"{text}; run the job to change those"))
+    return notes
+
+
 def _reduce_again(outputs: Outputs, state: RunState, levels: Sequence[float] | None, pool: Pool) -> None:
     manifest, stores = outputs.manifest, state.active()
     job = manifest.job
     levels = list(levels or job.levels)
     stale = set(manifest.level_notes)
-    outputs.notes = [note for note in outputs.notes if str(note) not in stale]
+    outputs.notes = [note for note in outputs.notes if str(note) not in stale and note.code not in _LEVEL_CODES]
     cell_notes = {
         cell: [note for note in outputs.notes if note.cell == cell and note.text in texts]
         for cell, texts in manifest.cell_notes.items()
@@ -48,9 +66,7 @@ def _reduce_again(outputs: Outputs, state: RunState, levels: Sequence[float] | N
     evaluation = stored_evaluation(state.contents.identity, stores["results"], new_job, manifest.tilted_levels)
     add_risk_tables(outputs, evaluation, job.bounds, cell_notes, stores, pool)
     add_level_verdict(outputs, evaluation.model)
-    if "bootstrap" in stores and set(levels) - set(job.levels):
-        text = "bootstrap.csv keeps the levels that it ran with; run the job to change those"
-        outputs.notes.append(warning("bootstrap-at-other-levels", text))
+    outputs.notes += _other_level_notes(outputs, levels)
     manifest.job = new_job
 
 

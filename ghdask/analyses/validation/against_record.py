@@ -19,7 +19,7 @@ from ghdask.analyses.validation.remedies import Remedies
 from ghdask.errors import InputError, RunError
 from ghdask.mapping import in_turn
 from ghdask.names import TOTAL
-from ghdask.notes import Note, alarm, amount_text, info, warning
+from ghdask.notes import Note, alarm, amount_text, chance_text, info, warning
 from ghdask.numerics import Floats
 from ghdask.records.observe import WHOLE_RECORD, Observation, ObservedCell
 from ghdask.records.record import Record
@@ -172,7 +172,7 @@ def _missing_check_notes(record: Record, years: int) -> list[Note]:
 
 def _size_note(finding: Finding, is_alarm: bool, remedies: Remedies) -> Note:
     observed = amount_text(finding.observed)
-    chance = f"p = {finding.p:.1g}"
+    chance = chance_text(finding.p)
     if finding.check == "mean":
         modelled = "infinite" if finding.model == float("inf") else amount_text(finding.model)
         fact = f"the mean year is {modelled} in the model and {observed} in the record ({chance})"
@@ -190,7 +190,7 @@ def _size_note(finding: Finding, is_alarm: bool, remedies: Remedies) -> Note:
 
 def _trend_note(finding: Finding, remedies: Remedies, years: float) -> Note:
     change = f"{'rise' if finding.is_high else 'fall'} by {abs(finding.observed - 1):.1%} a year beyond the model"
-    change += f" (p = {finding.p:.1g})"
+    change += f" ({chance_text(finding.p)})"
     # The model stands for the middle of the record, and capital is for the year after it.
     effect = math.expm1(min(abs(math.log(finding.observed)) * (years + 1) / 2, 10)) if finding.observed > 0 else None
     if finding.check == "amount-trend":
@@ -203,7 +203,7 @@ def _note_on(finding: Finding, is_alarm: bool, remedies: Remedies, years: float)
         return _size_note(finding, is_alarm, remedies)
     if finding.check in ("trend", "amount-trend"):
         return _trend_note(finding, remedies, years)
-    chance = f"p = {finding.p:.1g}"
+    chance = chance_text(finding.p)
     if finding.check == "clustering":
         fact = f"the counts of neighbouring periods have a correlation of {finding.observed:.2f} ({chance})"
         return warning("clustering", f"{fact}, as with seasons or crises; {remedies.for_scattered_counts()}")

@@ -20,7 +20,7 @@ from ghdask.engine.replications import Replications, label
 from ghdask.errors import InputError
 from ghdask.fitting.calibration import Calibration
 from ghdask.job.schema import Job
-from ghdask.notes import Note, info, warning
+from ghdask.notes import Note, chance_text, info, warning
 from ghdask.numerics import Floats
 from ghdask.records.record import Record
 from ghdask.results.rows import UPPER_TAIL, BacktestRow, BacktestTestRow
@@ -63,13 +63,14 @@ def _rejection(test: BacktestTestRow, period: str) -> Note:
     if test.test == "upper-tail":
         text = (
             f"in the backtest, {test.statistic:.0f} of {test.periods} {period}s exceeded the {UPPER_TAIL:.0%} quantile "
-            f"of the fit to earlier years (p = {test.p:.2g}), so the VaR may be too low; look in backtest.csv for a "
-            "trend and fit the recent years (data.start), or try a heavier tail or more dependence"
+            f"of the fit to earlier years ({chance_text(test.p, 2)}), so the VaR may be too low; look in "
+            "backtest.csv for a trend and fit the recent years (data.start), or try a heavier tail or more "
+            "dependence"
         )
     else:
         text = (
             f"in the backtest, the {test.periods} {period}s do not follow the fits to earlier years "
-            f"(p = {test.p:.2g}); look in backtest.csv for a trend or a break and fit the years after it "
+            f"({chance_text(test.p, 2)}); look in backtest.csv for a trend or a break and fit the years after it "
             "(data.start), or try another frequency, severity or dependence"
         )
     return warning("backtest-rejected", text).on(dependence=test.dependence)

@@ -17,7 +17,7 @@ from ghdask.analyses.validation.remedies import Remedies
 from ghdask.analyses.verdict import MATERIAL_SHARE, capital_shares
 from ghdask.fitting.auto.sample import boundaries
 from ghdask.names import TOTAL
-from ghdask.notes import Note, alarm, amount_text, warning
+from ghdask.notes import Note, alarm, amount_text, chance_text, warning
 from ghdask.records.observe import WHOLE_RECORD, ObservedCell
 from ghdask.results.rows import TailCheckRow
 
@@ -58,9 +58,8 @@ def _note(row: TailCheckRow, remedies: Remedies) -> Note:
     is_too_heavy = row.expected > row.observed
     amount = amount_text(row.amount)
     where = f"above {amount}" if is_too_heavy else f"of {amount} or more"
-    fact = (
-        f"the record has {row.observed:,} losses {where}, where the model expects {row.expected:.3g} (p = {row.p:.1g})"
-    )
+    expected = f"{row.expected:.3g} ({chance_text(row.p)})"
+    fact = f"the record has {row.observed:,} losses {where}, where the model expects {expected}"
     if is_too_heavy:
         text = f"{fact}, so its tail is too heavy and capital too high; {remedies.for_too_heavy_a_tail()}"
     else:
