@@ -12,7 +12,8 @@ import numpy as np
 from ghdask.errors import InputError
 from ghdask.notes import warning
 from ghdask.numerics import Floats
-from ghdask.records.columns import CURRENCY, Columns, is_error_value, says_any
+from ghdask.records.columns import Columns, is_error_value
+from ghdask.records.headings import CURRENCY, says_any
 
 _SUFFIXES = {
     3: "k tsd thousand thousands",

@@ -1,4 +1,4 @@
-"""The wanted columns of a table, the place that each row came from, and what their headings and names say."""
+"""The wanted columns of a table, and the place that each row came from."""
 
 import datetime
 import re
@@ -14,33 +14,7 @@ from ghdask.errors import InputError, unknown
 from ghdask.names import name_key, tidy
 from ghdask.notes import Note
 from ghdask.numerics import Ints
-
-CURRENCY_CODES = "USD EUR GBP CHF JPY CNY CAD AUD NZD DKK SEK NOK PLN CZK HUF INR BRL MXN ZAR SGD HKD KRW TRY"
-CURRENCY = re.compile(
-    rf"(?:US|[ACRS]|NZ|HK)?[$¢-¥\u20a0-\u20c0]|{'|'.join(CURRENCY_CODES.split())}|kr\.?|zł|Fr\.", re.IGNORECASE
-)
-AMOUNT_HEADING = re.compile(r"loss|amount|cost|claim|total|gross|severity", re.IGNORECASE)
-_CURRENCY_WORDS = "currency currencies ccy cur curr crncy währung waehrung devise valuta moneda moeda divisa waluta"
-_YEAR_WORDS = "year yr yy fy ay jahr année annee año anno"
-
-
-def words(heading: str) -> list[str]:
-    """In lower case: "ClaimNum" and "claim_num" both give claim and num."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading)
-    return re.findall(r"[^\W\d_]+|#", spaced.lower())
-
-
-def says_any(heading: str, vocabulary: str) -> bool:
-    return not set(words(heading)).isdisjoint(vocabulary.split())
-
-
-def says_currency(heading: str) -> bool:
-    return says_any(heading, _CURRENCY_WORDS) or "currency" in heading.lower()
-
-
-def says_year(heading: str) -> bool:
-    return says_any(heading, _YEAR_WORDS)
-
+from ghdask.records.headings import CURRENCY, says_currency
 
 # How far down a header may be.
 HEADER_SEARCH = 100

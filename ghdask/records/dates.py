@@ -11,7 +11,8 @@ import numpy as np
 from ghdask.errors import InputError, unknown
 from ghdask.names import tidy
 from ghdask.notes import Note, info, warning
-from ghdask.records.columns import DAY_ZERO_1900, Columns, says_year
+from ghdask.records.columns import DAY_ZERO_1900, Columns
+from ghdask.records.headings import says_year
 
 _TIME = re.compile(
     r"[T ,]+\d{1,2}:\d{2}(?::\d{2}(?:[.,]\d+)?)? ?(?:[AaPp]\.?[Mm]\.?)? ?(?:Z|UTC|GMT|[+-]\d{2}(?::?\d{2})?)?$"

@@ -13,10 +13,12 @@ from ghdask.errors import InputError
 from ghdask.job.toml import toml_value
 from ghdask.names import name_key, tidy
 from ghdask.numerics import Floats
-from ghdask.records.amount_checks import is_converted, looks_like_identifiers
+from ghdask.records.amount_checks import looks_like_identifiers
 from ghdask.records.amounts import parse_amounts
-from ghdask.records.columns import AMOUNT_HEADING, NO_ENTRY, Columns, is_blank, is_error_value, says_any, says_year
+from ghdask.records.columns import NO_ENTRY, Columns, is_blank, is_error_value
+from ghdask.records.currencies import is_converted
 from ghdask.records.dates import FORMATS, parse_dates
+from ghdask.records.headings import AMOUNT_HEADING, says_any, says_year
 from ghdask.records.sources import read_columns
 
 _STATUS = "status state approval"

@@ -16,8 +16,10 @@ from ghdask.job.schema import Data, LossFile
 from ghdask.names import name_key, tidy
 from ghdask.notes import Note, info, warning
 from ghdask.numerics import Floats, Ints
-from ghdask.records.amount_checks import check_currencies, identifier_notes
-from ghdask.records.ledger import EventRows, Ledger, check_keys, money_columns
+from ghdask.records.amount_checks import identifier_notes
+from ghdask.records.currencies import check_currencies
+from ghdask.records.events import EventRows
+from ghdask.records.ledger import Ledger, check_keys, money_columns
 from ghdask.records.record import PERIODS_A_YEAR, Record, TruncationAndCensoring
 from ghdask.records.rows import FITTED, Movement, Rows, listed
 from ghdask.records.sources import Files

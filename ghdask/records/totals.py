@@ -17,8 +17,9 @@ import numpy as np
 from ghdask.names import name_key, tidy
 from ghdask.notes import Note, warning
 from ghdask.numerics import Floats, Ints
-from ghdask.records.columns import Columns, is_blank, words
+from ghdask.records.columns import Columns, is_blank
 from ghdask.records.dates import MONTHS
+from ghdask.records.headings import words
 
 # A sum may be off by this share, as its terms were rounded for display.
 TOLERANCE = 1e-4

@@ -1,0 +1,107 @@
+"""The rows of each event, and their sums."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ghdask.errors import InputError
+from ghdask.names import tidy
+from ghdask.numerics import Floats, Ints
+from ghdask.records.columns import NO_ENTRY, is_error_value
+from ghdask.records.rows import Cells, Rows, listed
+
+
+def without_residue(x: Floats, size: Floats) -> Floats:
+    """Rounded to 13 digits of `size`, so that 0.1 + 0.2 - 0.3 is zero, and a sum that meets the threshold is kept."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        digits = np.nan_to_num(12 - np.floor(np.log10(np.abs(size))), posinf=0, neginf=0)
+    scale = 10.0 ** np.clip(digits, 0, 22)
+    return np.rint(x * scale) / scale
+
+
+def _event_numbers(rows: Rows) -> Ints:
+    """A row with a blank, or a word such as "n/a", in any of the event's columns is an event of its own."""
+    event = np.zeros(rows.size, np.int64)
+    alone = np.zeros(rows.size, bool)
+    for column in listed(rows.data.event):
+        entries = rows.table.values[column]
+        numbers = {"": 0}
+        # Most labels need no tidying, and a million calls are slow.
+        labels = (entry if type(entry) is str and entry.isalnum() else tidy(entry) for entry in entries)
+        codes = np.array([numbers.setdefault(label, len(numbers)) for label in labels])
+        errors = [code for label, code in numbers.items() if not label.isalnum() and is_error_value(label)]
+        rows.reject("an error value", np.isin(codes, errors), column)
+        blanks = [code for label, code in numbers.items() if label.casefold() in NO_ENTRY]
+        alone |= np.isin(codes, blanks + errors)
+        _, event = np.unique(event * len(numbers) + codes, return_inverse=True)
+    return np.where(alone, rows.size + np.arange(rows.size), event)
+
+
+@dataclass(frozen=True)
+class EventRows:
+    # Each row's event, numbered from 0.
+    of_row: Ints
+    # The same under other numbers, in which a row that was left out still belongs to its event.
+    as_written: Ints
+
+    @classmethod
+    def of(cls, rows: Rows, cells: Cells) -> "EventRows":
+        """Every row takes its event's first date, so that an event lies wholly inside the span or outside it."""
+        as_written = _event_numbers(rows)
+        numbers = np.where(rows.events, as_written, -1 - np.arange(rows.size))
+        _, first_rows, of_row = np.unique(numbers, return_index=True, return_inverse=True)
+        for codes in cells.codes.values():
+            strays = np.flatnonzero(codes != codes[first_rows[of_row]])
+            if strays.size:
+                stray = strays[0]
+                first = first_rows[of_row[stray]]
+                raise _spans_cells(rows, first, stray, [cells.names[codes[first]], cells.names[codes[stray]]])
+        if rows.dates:
+            days = rows.dates.days.astype(np.int64)
+            first_days = days[first_rows]
+            np.minimum.at(first_days, of_row, days)
+            rows.dates = replace(rows.dates, days=first_days[of_row].astype("datetime64[D]"))
+        return cls(of_row, as_written)
+
+    def reject_incomplete(self, rows: Rows) -> None:
+        """An event without one of its rows would pass for a whole one, with the wrong amount."""
+        skipped = np.zeros(rows.size, bool)
+        skipped[list(rows.bad)] = True
+        skipped &= ~rows.in_use & ~rows.is_total
+        rows.reject("another bad row in its event", np.isin(self.as_written, self.as_written[skipped]))
+
+    def leaders(self, kept: np.ndarray) -> np.ndarray:
+        """Marks the one kept row that stands for each event."""
+        places = np.flatnonzero(kept)
+        _, first = np.unique(self.of_row[places], return_index=True)
+        marks = np.zeros(kept.size, bool)
+        marks[places[first]] = True
+        return marks
+
+    def sums(self, x: Floats, kept: np.ndarray) -> Floats:
+        """By row, its event's sum; NaN where no kept row has an amount."""
+        places = np.flatnonzero(kept & ~np.isnan(x))
+        places = places[np.argsort(x[places], kind="stable")]  # So that the order of the rows changes no bit.
+        event = self.of_row[places]
+        counts = np.bincount(event, minlength=x.size)
+        sums = np.bincount(event, x[places], x.size).astype(float)
+        sizes = np.bincount(event, np.abs(x[places]), x.size).astype(float)
+        sums = np.where(counts > 1, without_residue(sums, sizes), sums)
+        return np.where(counts > 0, sums, np.nan)[self.of_row]
+
+    def highest(self, x: Floats, kept: np.ndarray) -> Floats:
+        """By row, the highest entry of its event; NaN where there is none."""
+        highest = np.full(x.size, np.nan)
+        np.fmax.at(highest, self.of_row[kept], x[kept])
+        return highest[self.of_row]
+
+
+def _spans_cells(rows: Rows, first: int, other: int, names: list[str]) -> InputError:
+    columns = listed(rows.data.event)
+    label = " / ".join(tidy(rows.table.values[column][first]) for column in columns)
+    apart = ", ".join(f'"{column}"' for column in columns + listed(rows.data.cell))
+    return InputError(
+        f"event {label!r} is in two cells: {names[0]!r} on {rows.table.place(first)} and {names[1]!r} on "
+        f"{rows.table.place(other)}. Give it one cell, pool the two, or make each cell's part a loss of its own with "
+        f"event = [{apart}]"
+    )
