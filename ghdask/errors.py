@@ -1,8 +1,12 @@
 """The two ways ghdask fails on purpose, and helpers that word the messages."""
 
 import difflib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+_MOST_LISTED = 12
 
 
 class InputError(ValueError):
@@ -27,11 +31,59 @@ class RunError(RuntimeError):
     """
 
 
+@dataclass(frozen=True)
+class Problem:
+    """One thing that is wrong with the input: its cause and its remedy."""
+
+    text: str
+    # Keys that get past it with nothing that only the user can know. A draft sets them.
+    settings: Mapping[str, Any] = field(default_factory=dict)
+
+    def about(self, subject: str) -> "Problem":
+        return replace(self, text=f"{subject}: {self.text}")
+
+
+class Refusal(InputError):
+    """All the problems that were found, one a line."""
+
+    def __init__(self, problems: Sequence[Problem]) -> None:
+        self.problems = list(problems)
+        lines = list(dict.fromkeys(problem.text for problem in problems))
+        if len(lines) > _MOST_LISTED:
+            lines[_MOST_LISTED:] = [f"and {len(lines) - _MOST_LISTED} more"]
+        super().__init__("\n".join(lines))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Refusal, (self.problems,)
+
+
+def problems_of(error: InputError) -> list[Problem]:
+    return error.problems if isinstance(error, Refusal) else [Problem(str(error))]
+
+
+class Problems(list[Problem]):
+    """Problems that are gathered while the checks go on, so that one refusal can list them all."""
+
+    @contextmanager
+    def gathering(self) -> Iterator[None]:
+        """An InputError ends the block, and is kept for later."""
+        try:
+            yield
+        except InputError as error:
+            self.extend(problems_of(error))
+
+    def refuse(self) -> None:
+        if self:
+            raise Refusal(self) from None
+
+
 @contextmanager
 def about(subject: str) -> Iterator[None]:
     """Name the key, cell or file that an InputError raised inside is about."""
     try:
         yield
+    except Refusal as refusal:
+        raise Refusal([problem.about(subject) for problem in refusal.problems]) from None
     except InputError as error:
         raise InputError(f"{subject}: {error}") from None
 

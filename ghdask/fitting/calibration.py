@@ -7,13 +7,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ghdask.copulas import Copula
-from ghdask.errors import InputError, about, unknown
+from ghdask.errors import InputError, Problems, about, unknown
 from ghdask.fitting.cells import CellPosteriors, FittedCell, auto_posteriors, check_specification, fit_cell
 from ghdask.fitting.copulas import CopulaSpecification, dependence_models
 from ghdask.fitting.fit import check_candidates
 from ghdask.fitting.scenarios import Scenario, declared_scenarios, placed_scenarios, return_period
 from ghdask.job.schema import CellFit, Fitting, ModelKeys
-from ghdask.mapping import in_turn, step
+from ghdask.mapping import step
 from ghdask.model import Cell, Model
 from ghdask.model.cell import check_cell_name, declared_cells
 from ghdask.model.cover import Cover, declared_covers
@@ -59,13 +59,16 @@ class ModelSpecification:
         self, record: Record, external: Record | None, posteriors: Mapping[str, CellPosteriors], resampled: bool = False
     ) -> dict[str, FittedCell]:
         """`posteriors` holds the severities of the cells that are fitted together."""
-
-        def fit(name: str) -> FittedCell:
-            own = posteriors.get(name, CellPosteriors())
-            return fit_cell(name, record, external, self.cell_specifications[name], resampled, own)
-
-        names = list(self.cell_specifications)
-        return dict(zip(names, in_turn("cells fitted", fit, names), strict=True))
+        fitted = {}
+        problems = Problems()
+        with step("cells fitted", len(self.cell_specifications)) as advance:
+            for name, specification in self.cell_specifications.items():
+                with problems.gathering():
+                    own = posteriors.get(name, CellPosteriors())
+                    fitted[name] = fit_cell(name, record, external, specification, resampled, own)
+                advance(1)
+        problems.refuse()
+        return fitted
 
     def unblended(self, name: str, fitted: Mapping[str, FittedCell]) -> Cell:
         return fitted[name].cell() if name in fitted else self.declared[name]
@@ -188,15 +191,19 @@ def _load(job: ModelKeys) -> dict[str, Loaded]:
         if job.fit is not None:
             raise InputError("fit: there are no losses to fit; add a [data] table, or remove [fit]")
         return {}
-    with about(INTERNAL):
-        internal = load_losses(job.data, spellings=_cells_named(job))
-        for name in internal.record.amounts:
+    inputs: dict[str, Loaded] = {}
+    cells: list[str] = []
+    problems = Problems()
+    with problems.gathering(), about(INTERNAL):
+        inputs[INTERNAL] = load_losses(job.data, spellings=_cells_named(job))
+        cells = list(inputs[INTERNAL].record.amounts)
+        for name in cells:
             check_cell_name(name)
-    if not job.data.external:
-        return {INTERNAL: internal}
-    with about(EXTERNAL):
-        external = load_losses(job.data.external, need_span=False, spellings=internal.record.amounts)
-    return {INTERNAL: internal, EXTERNAL: external}
+    if job.data.external:
+        with problems.gathering(), about(EXTERNAL):
+            inputs[EXTERNAL] = load_losses(job.data.external, need_span=False, spellings=cells)
+    problems.refuse()
+    return inputs
 
 
 def model_specification(job: ModelKeys, record: Record | None) -> ModelSpecification:

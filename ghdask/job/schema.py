@@ -48,9 +48,9 @@ class Section(BaseModel):
     @classmethod
     def _known_keys(cls, keys: Any) -> Any:
         if isinstance(keys, Mapping):
-            for key in keys:
-                if key not in cls.model_fields:
-                    raise unknown("key", key, cls.model_fields)
+            strays = [key for key in keys if key not in cls.model_fields]
+            if strays:
+                raise InputError("\n".join(str(unknown("key", key, cls.model_fields)) for key in strays))
         return keys
 
 
@@ -76,7 +76,7 @@ def explained(error: ValidationError) -> InputError:
     messages: dict[str, str] = {}
     for problem in error.errors():
         messages.setdefault(_dotted_key(problem["loc"]), _in_our_words(problem))
-    lines = [f"{key}: {message}" if key else message for key, message in messages.items()]
+    lines = [f"{key}: {line}" if key else line for key, message in messages.items() for line in message.split("\n")]
     return InputError("\n".join(lines))
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ghdask.errors import InputError
+from ghdask.errors import Problem
 from ghdask.notes import warning
 from ghdask.numerics import Floats
 from ghdask.records.columns import Columns, is_error_value
@@ -153,26 +153,28 @@ def _example(table: Columns, column: str, rows: np.ndarray) -> str:
     return f"{str(table.values[column][row]).strip()!r} on {table.place(row)}"
 
 
-def _refuse_mixed_currencies(table: Columns, column: str, currencies: np.ndarray, seen: dict[str, str]) -> None:
-    for currency in sorted(set(currencies.tolist()) - {""}):
+def _check_one_currency(table: Columns, column: str, currencies: np.ndarray, seen: dict[str, str]) -> None:
+    own = sorted(set(currencies.tolist()) - {""})
+    for currency in own:
         seen.setdefault(currency, _example(table, column, currencies == currency))
-    if len(seen) > 1:
+    if own and len(seen) > 1:
         first, second, *_ = seen.values()
-        raise InputError(
-            f"column {column!r} mixes currencies ({first}, {second}); convert it to one, or give `currency` and `rates`"
-        )
+        text = f"column {column!r} mixes currencies ({first}, {second})"
+        table.problems.append(Problem(f"{text}; convert it to one, or give `currency` and `rates`"))
 
 
-def _decimal_mark(table: Columns, column: str, readings: _Readings) -> str:
-    """The mark that the entries themselves show: 1,5 needs a comma, 1.5 a point, and 1,500 could have either."""
+def _decimal_mark(table: Columns, column: str, readings: _Readings) -> str | None:
+    """The mark that the entries show, if they do: 1,5 needs a comma, 1.5 a point, and 1,500 could have either."""
     with_point, with_comma = readings.with_point, readings.with_comma
     needs_point = np.isnan(with_comma) & ~np.isnan(with_point)
     needs_comma = np.isnan(with_point) & ~np.isnan(with_comma)
     if needs_point.any() and needs_comma.any():
-        raise InputError(
+        text = (
             f"column {column!r} mixes decimal points ({_example(table, column, needs_point)}) and decimal commas "
             f"({_example(table, column, needs_comma)}); correct one of them"
         )
+        table.problems.append(Problem(text))
+        return None
     mark = "," if needs_comma.any() else "."
     smaller_with_point = with_point < with_comma
     smaller_with_comma = with_comma < with_point
@@ -195,10 +197,12 @@ def _decimal_mark(table: Columns, column: str, readings: _Readings) -> str:
             )
         )
         return "."
-    raise InputError(
+    text = (
         f"column {column!r} is ambiguous: {example} is {with_point[ambiguous][0]:g} or "
         f'{with_comma[ambiguous][0]:g}. Set decimal = "." or decimal = ","'
     )
+    table.problems.append(Problem(text))
+    return None
 
 
 def _check_scales(table: Columns, column: str, amounts: Floats, has_suffix: np.ndarray) -> None:
@@ -209,8 +213,9 @@ def _check_scales(table: Columns, column: str, amounts: Floats, has_suffix: np.n
         return
     examples = f"{_example(table, column, suffixed)} beside {_example(table, column, bare)}"
     if says_any(column, " ".join(_POWERS).replace(" b ", " ")) or re.search(r"\b000s?\b", column):
-        raise InputError(f"column {column!r} is headed with a scale, and has {examples}; write them all in one unit")
-    if amounts[bare].max() < 1000 and amounts[suffixed].min() > 100 * amounts[bare].max():
+        text = f"column {column!r} is headed with a scale, and has {examples}; write them all in one unit"
+        table.problems.append(Problem(text))
+    elif amounts[bare].max() < 1000 and amounts[suffixed].min() > 100 * amounts[bare].max():
         text = f"column {column!r} has {examples}; amounts without k, m or bn were read as they stand"
         table.notes.append(warning("scale-guessed", text))
 
@@ -227,14 +232,17 @@ def rough_size(entry: object) -> float:
 def parse_amounts(
     table: Columns, column: str, decimal: str | None, signs: dict[str, str] | None = None, has_rates: bool = False
 ) -> Floats:
-    """NaN where an entry is blank or unreadable.
+    """NaN where an entry is blank or unreadable. What is wrong with the column as a whole joins `table.problems`.
 
     `signs` gathers an example of each currency sign, over all the columns and files that will be added together.
     """
     readings = _read_entries(table.values[column])
     if not has_rates:
-        _refuse_mixed_currencies(table, column, readings.currencies, {} if signs is None else signs)
+        _check_one_currency(table, column, readings.currencies, {} if signs is None else signs)
     mark = decimal or _decimal_mark(table, column, readings)
-    amounts = readings.with_comma if mark == "," else readings.with_point
+    if mark is None:
+        amounts = np.fmin(readings.with_point, readings.with_comma)
+    else:
+        amounts = readings.with_comma if mark == "," else readings.with_point
     _check_scales(table, column, amounts, readings.has_suffix)
     return np.where(np.isfinite(amounts), amounts, np.nan)

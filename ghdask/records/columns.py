@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ghdask.errors import InputError, unknown
+from ghdask.errors import InputError, Problem, Problems, unknown
 from ghdask.names import name_key, tidy
 from ghdask.notes import Note
 from ghdask.numerics import Ints
@@ -45,6 +45,8 @@ class Columns:
     unit: str = "row"
     delimiter: str = ""
     notes: list[Note] = field(default_factory=list)
+    # A column with a problem is still read as well as it can be, so that the later checks can go on.
+    problems: Problems = field(default_factory=Problems)
     # In a table of several files: the row at which each starts, with its name and its word for a row.
     files: list[tuple[int, str, str]] = field(default_factory=list)
 
@@ -61,6 +63,13 @@ def is_blank(value: Any) -> bool:
 
 def is_error_value(text: str) -> bool:
     return _ERROR_VALUE.fullmatch(text) is not None
+
+
+def says_no_amount(entry: object) -> bool:
+    """A blank, or words such as "TBD". An entry with digits, or an error value, is an amount gone wrong."""
+    if is_blank(entry):
+        return True
+    return isinstance(entry, str) and not any(map(str.isdigit, entry)) and not is_error_value(entry.strip())
 
 
 def has_columns(row: Sequence[Any], wanted: Sequence[str]) -> bool:
@@ -85,12 +94,15 @@ def _positions(header: Sequence[Any], wanted: Sequence[str]) -> dict[str, int]:
     keys = [name_key(name) for name in header]
     names = [tidy(name) for name in header if tidy(name)]
     positions = {}
+    problems = Problems()
     for name in wanted or names:
         if name_key(name) not in keys:
-            raise unknown("column", name, names)
-        if wanted and keys.count(name_key(name)) > 1:
-            raise InputError(f"two columns are called {name!r}; rename one")
-        positions[name] = keys.index(name_key(name))
+            problems.append(Problem(str(unknown("column", name, names))))
+        elif wanted and keys.count(name_key(name)) > 1:
+            problems.append(Problem(f"two columns are called {name!r}; rename one"))
+        else:
+            positions[name] = keys.index(name_key(name))
+    problems.refuse()
     return positions
 
 

@@ -1,4 +1,4 @@
-"""Whether a column of amounts is in one currency. Amounts in several read as well, and would give a plausible figure."""
+"""Whether a column of amounts is in one currency. Amounts in several would give a plausible figure."""
 
 import re
 

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from ghdask.errors import InputError, unknown
+from ghdask.errors import InputError, Problem, unknown
 from ghdask.names import tidy
 from ghdask.notes import Note, info, warning
 from ghdask.records.columns import DAY_ZERO_1900, Columns
@@ -133,7 +133,7 @@ def _distinct_texts(values: list[object], as_written: bool) -> tuple[list[str], 
     return [_WEEKDAY.sub("", tidy(text).lower()).removesuffix(".0") for text in places], text_of_row
 
 
-def _refuse_rival_formats(table: Columns, column: str, readings: dict[str, np.ndarray], best: str) -> None:
+def _rival_format(table: Columns, column: str, readings: dict[str, np.ndarray], best: str) -> Problem | None:
     """No other format may read a row that the best cannot, or read all the same rows as other days."""
 
     def example(rows: np.ndarray) -> str:
@@ -146,7 +146,7 @@ def _refuse_rival_formats(table: Columns, column: str, readings: dict[str, np.nd
         rival_read = ~np.isnat(rival_days)
         only_rival = rival_read & ~read
         if only_rival.any():
-            raise InputError(
+            return Problem(
                 f"column {column!r} mixes date formats: {example(read & ~rival_read)} "
                 f"is {best}, and {example(only_rival)} is {rival}; write them all one way"
             )
@@ -154,10 +154,11 @@ def _refuse_rival_formats(table: Columns, column: str, readings: dict[str, np.nd
             continue
         differs = read & (rival_days != days)
         if differs.any():
-            raise InputError(
+            return Problem(
                 f"column {column!r} is ambiguous: {example(differs)} is {days[differs][0]} or "
                 f'{rival_days[differs][0]}. Set date_format = "{best}" or date_format = "{rival}"'
             )
+    return None
 
 
 def _short_years(texts: list[str], surely_years: bool) -> np.ndarray:
@@ -201,9 +202,13 @@ def parse_dates(table: Columns, column: str, date_format: str | None) -> Dates:
     for name, parse in parsers.items():
         readings[name] = np.array([parse(text) for text in texts], "datetime64[D]")[text_of_row]
     best = max(readings, key=lambda name: np.sum(~np.isnat(readings[name])))
-    _refuse_rival_formats(table, column, readings, best)
-
     days = readings[best]
+    if problem := _rival_format(table, column, readings, best):
+        table.problems.append(problem)
+        for rival_days in readings.values():
+            days = np.where(np.isnat(days), rival_days, days)
+        return Dates(days, best)
+
     read = ~np.isnat(days)
     if not read.any() and date_format in (None, "year"):
         days = _short_years(texts, surely_years=date_format == "year" or says_year(column))[text_of_row]

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ghdask.errors import InputError
+from ghdask.errors import Problem
 from ghdask.names import tidy
 from ghdask.numerics import Floats, Ints
 from ghdask.records.columns import NO_ENTRY, is_error_value
@@ -55,7 +55,8 @@ class EventRows:
             if strays.size:
                 stray = strays[0]
                 first = first_rows[of_row[stray]]
-                raise _spans_cells(rows, first, stray, [cells.names[codes[first]], cells.names[codes[stray]]])
+                names = [cells.names[codes[first]], cells.names[codes[stray]]]
+                rows.problems.append(_spans_cells(rows, first, stray, names))
         if rows.dates:
             days = rows.dates.days.astype(np.int64)
             first_days = days[first_rows]
@@ -96,11 +97,11 @@ class EventRows:
         return highest[self.of_row]
 
 
-def _spans_cells(rows: Rows, first: int, other: int, names: list[str]) -> InputError:
+def _spans_cells(rows: Rows, first: int, other: int, names: list[str]) -> Problem:
     columns = listed(rows.data.event)
     label = " / ".join(tidy(rows.table.values[column][first]) for column in columns)
     apart = ", ".join(f'"{column}"' for column in columns + listed(rows.data.cell))
-    return InputError(
+    return Problem(
         f"event {label!r} is in two cells: {names[0]!r} on {rows.table.place(first)} and {names[1]!r} on "
         f"{rows.table.place(other)}. Give it one cell, pool the two, or make each cell's part a loss of its own with "
         f"event = [{apart}]"

@@ -1,15 +1,16 @@
 """From a ledger's rows to net losses: one currency, one row an event, less recoveries."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from ghdask.errors import InputError
+from ghdask.errors import InputError, Problem
 from ghdask.job.schema import Data
 from ghdask.names import name_key
 from ghdask.notes import info, warning
 from ghdask.numerics import Floats
-from ghdask.records.columns import Categories, Columns, is_blank, is_error_value
+from ghdask.records.columns import Categories, Columns, is_blank, says_no_amount
 from ghdask.records.currencies import currency_code
 from ghdask.records.events import EventRows, without_residue
 from ghdask.records.rows import NO_AMOUNT, Rows, listed
@@ -46,19 +47,10 @@ def _numbers_in(table: Columns, column: str, rows: Rows) -> tuple[Floats, np.nda
     first_rows: dict[object, int] = {}
     first_of_row = np.array([first_rows.setdefault(entry, row) for row, entry in enumerate(table.values[column])])
     numbers = [table.numbers[row] for row in first_rows.values()]
-    distinct = Columns(
-        {column: list(first_rows)}, numbers, unit=table.unit, delimiter=table.delimiter, notes=table.notes
-    )
+    distinct = replace(table, values={column: list(first_rows)}, numbers=numbers)
     place = np.searchsorted(list(first_rows.values()), first_of_row)
     blank = np.array([_is_nil(entry) for entry in first_rows])
     return rows.parse(distinct, column)[place], blank[place]
-
-
-def _says_no_amount(entry: object) -> bool:
-    """A blank, or words such as "TBD". An entry with digits, or an error value, is an amount gone wrong."""
-    if is_blank(entry):
-        return True
-    return isinstance(entry, str) and not any(map(str.isdigit, entry)) and not is_error_value(entry.strip())
 
 
 class Ledger:
@@ -89,7 +81,7 @@ class Ledger:
             excusable = books_a_recovery | bool(self.data.unknown_amounts)
             for row in np.flatnonzero(unreadable & excusable).tolist():
                 entry = rows.table.values[column][row]
-                unreadable[row] = not (_says_no_amount(entry) if self.data.unknown_amounts else _is_nil(entry))
+                unreadable[row] = not (says_no_amount(entry) if self.data.unknown_amounts else _is_nil(entry))
             rows.reject(NO_AMOUNT, unreadable, column)
 
     def _has_money(self) -> np.ndarray:
@@ -103,14 +95,12 @@ class Ledger:
         has_money = self._has_money()
         is_unnamed = np.array([not name for name in currencies.names])
         rows.reject("a blank currency", is_unnamed[currencies.codes] & has_money, column)
-        missing = np.flatnonzero(np.isnan(rates[currencies.codes]) & rows.in_use & has_money)
-        if missing.size:
-            name = currencies.names[currencies.codes[missing[0]]]
-            raise InputError(
-                f"{rows.table.place(missing[0])} is in {name!r}, which has no rate; add it to rates, which has "
-                f"{', '.join(table) or 'none'}"
-            )
-        return rates[currencies.codes]
+        lacks_rate = np.isnan(rates[currencies.codes]) & rows.in_use & has_money
+        _, first_rows = np.unique(currencies.codes[lacks_rate], return_index=True)
+        for row in np.sort(np.flatnonzero(lacks_rate)[first_rows]).tolist():
+            text = f"{rows.table.place(row)} is in {currencies.names[currencies.codes[row]]!r}, which has no rate"
+            rows.problems.append(Problem(f"{text}; add it to rates, which has {', '.join(table) or 'none'}"))
+        return np.nan_to_num(rates, nan=1.0)[currencies.codes]
 
     def convert(self) -> None:
         rows, data = self.rows, self.data

@@ -62,7 +62,7 @@ def _read_rows(data: Data, need_span: bool) -> Rows:
         raise InputError("give date, the column of dates; or only years, the length of an undated record")
     rows = Rows(data, files, amount_columns)
     if not rows.events.any():
-        rows.refuse_bad()
+        rows.refuse()
     return rows
 
 
@@ -82,10 +82,17 @@ class Preparation:
     def __init__(self, data: Data, need_span: bool, spellings: Iterable[str]) -> None:
         self.data = data
         self.rows = rows = _read_rows(data, need_span)
+        with rows.problems.gathering():
+            self._take_the_steps(need_span, spellings)
+        rows.refuse()
+
+    def _take_the_steps(self, need_span: bool, spellings: Iterable[str]) -> None:
+        """A step adds its problem to the rows' and goes on, or else raises it."""
+        data, rows = self.data, self.rows
         self.cells = rows.cell_of_row(partial(_merged_cells, data=data, spellings=spellings))
         events = EventRows.of(rows, self.cells) if data.event else None
         self.span = self._find_span()
-        self.conditions = conditions_of(data, self.span)
+        self.conditions = conditions_of(data, self.span, rows.problems)
 
         self.ledger = ledger = Ledger(rows)
         ledger.read_money()
@@ -96,11 +103,9 @@ class Preparation:
         ledger.find_censored()
         ledger.recover()
         ledger.drop_non_losses()
-        rows.refuse_bad()
         self.notes = self._span_notes() + self._amount_column_notes(cells_are_added=need_span)
         self.basel_amounts = ledger.net_of_insurance(events)
         ledger.drop_below_threshold()
-        rows.refuse_bad()
 
         # As they were recorded, which is what a threshold applied to.
         self.nominal_amounts = dict(rows.amounts)
@@ -113,7 +118,7 @@ class Preparation:
         rows = self.rows
         if not rows.dates:
             return None
-        span = Span.of(self.data, rows.dates, rows.with_an_amount())
+        span = Span.of(self.data, rows.dates, rows.with_an_amount(), rows.problems)
         rows.drop("outside the span", _outside(span, rows.dates.days, self.data))
         return span
 
@@ -132,7 +137,8 @@ class Preparation:
             if self.data.rates is None:
                 # A row that was added to another may have been in another currency.
                 used = rows.kept[column] | rows.merged
-                notes += check_currencies(rows.table, column, used, apart)
+                with rows.problems.gathering():
+                    notes += check_currencies(rows.table, column, used, apart)
             notes += identifier_notes(column, x)
         return notes
 

@@ -5,22 +5,22 @@ Every step that removes a row or changes an amount is recorded, to reconcile the
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 from unicodedata import normalize
 
 import numpy as np
 
-from ghdask.errors import InputError, about, unknown
+from ghdask.errors import InputError, Problem, Problems, about, unknown
 from ghdask.job.schema import Data, LossFile
 from ghdask.names import name_key, tidy
 from ghdask.notes import Note, warning
 from ghdask.numerics import Floats, Ints
 from ghdask.records.amounts import parse_amounts, rough_size
-from ghdask.records.columns import NO_STORED_VALUE, Categories, Columns, is_blank, is_error_value
+from ghdask.records.columns import NO_STORED_VALUE, Categories, Columns, is_blank, is_error_value, says_no_amount
 from ghdask.records.dates import Dates, parse_dates
 from ghdask.records.sources import Files
 from ghdask.records.totals import find_totals
@@ -130,12 +130,16 @@ def _matching(key: str, table: Columns, column: str, values: Any, notes: list[No
     return np.isin(present, [name_key(value) for value in wanted])[categories.codes]
 
 
-def unwanted_rows(source: LossFile, table: Columns, notes: list[Note]) -> Iterator[tuple[str, np.ndarray]]:
-    """Each reason, with its rows. A row must meet every column of `where`, and no column of `exclude`."""
+def _unwanted_rows(source: LossFile, table: Columns, notes: list[Note], problems: Problems) -> dict[str, np.ndarray]:
+    """By reason. A row must meet every column of `where`, and no column of `exclude`."""
+    unwanted = {}
     for column, values in (source.where or {}).items():
-        yield f"not chosen by where.{column}", ~_matching("where", table, column, values, notes)
+        with problems.gathering():
+            unwanted[f"not chosen by where.{column}"] = ~_matching("where", table, column, values, notes)
     for column, values in (source.exclude or {}).items():
-        yield f"excluded by exclude.{column}", _matching("exclude", table, column, values, notes)
+        with problems.gathering():
+            unwanted[f"excluded by exclude.{column}"] = _matching("exclude", table, column, values, notes)
+    return unwanted
 
 
 CELL_JOIN = " / "
@@ -157,6 +161,12 @@ def listed(names: str | list[str] | None) -> list[str]:
     if names is None:
         return []
     return [names] if isinstance(names, str) else names
+
+
+class _Fault(NamedTuple):
+    reason: str
+    # With its row's place.
+    text: str
 
 
 class Rows:
@@ -187,15 +197,20 @@ class Rows:
         # How many amounts were left out although the job did not ask for that, and although they may be losses.
         self.lost_amounts = 0
         # What is wrong with each bad row.
-        self.bad: dict[int, str] = {}
+        self.bad: dict[int, _Fault] = {}
+        # Those that skip_bad_rows cannot pass.
+        self.problems = Problems()
         self.notes: list[Note] = []
         self.reconciliation = Reconciliation()
         self.count_kept(IN_THE_FILE)
 
-        for reason, unwanted in unwanted_rows(data, self.table, self.notes):
+        for reason, unwanted in _unwanted_rows(data, self.table, self.notes, self.problems).items():
             self.drop(reason, unwanted)
-        if not self.in_use.any():
-            raise InputError("no row meets all of `where` and `exclude` together; check them")
+        self.is_filtered = ~self.in_use
+        if self.is_filtered.all():
+            self.problems.append(Problem("no row meets all of `where` and `exclude` together; check them"))
+        if self.problems:  # Without the filters, it is not known which rows matter.
+            self.refuse()
         self.is_total = np.zeros(self.size, bool)
         self._reject_totals()
         if self.dates:
@@ -236,7 +251,7 @@ class Rows:
         self.is_total[list(evidence)] = True
         for row in np.flatnonzero(self.drop("a totals row", self.is_total)).tolist():
             self.lost_amounts += 1
-            self.bad[row] = f"{self.table.place(row)} has a totals row: {evidence[row]}"
+            self.bad[row] = _Fault("a totals row", f"{self.table.place(row)} has a totals row: {evidence[row]}")
 
     @property
     def in_use(self) -> np.ndarray:
@@ -283,7 +298,7 @@ class Rows:
                 entry = self.table.values[column][row]
                 if not is_blank(entry):
                     fault += f": {tidy(entry)[:40]!r}"
-            self.bad.setdefault(row, fault)
+            self.bad.setdefault(row, _Fault(reason, fault))
 
     def with_an_amount(self) -> np.ndarray:
         """The rows that may set the span: one that is about to be skipped may not."""
@@ -323,8 +338,9 @@ class Rows:
             f"Of the skipped amounts, {', and '.join(parts)}; those used add up to {self.event_amounts().sum():,.10g}"
         )
 
-    def _remedy(self) -> str:
-        if any(NO_STORED_VALUE in fault for fault in self.bad.values()):
+    def _unreadable_column(self) -> str:
+        """The remedy where a whole column is at fault, so that skipping rows would be none."""
+        if any(NO_STORED_VALUE in fault.text for fault in self.bad.values()):
             return "Open the workbook in a spreadsheet program and save it, so that its formulas are calculated"
         if self.dates and self.data.date:
             entries = self.table.values[self.data.date]
@@ -333,18 +349,36 @@ class Rows:
                 return 'Set date_format to say how the dates are written, such as "%b-%y", or "year" for 72 or 1972'
         if all(np.isnan(x).all() for x in self.amounts.values()):
             return "No amount can be read; check `amount` and `decimal`"
-        remedy = "Correct them, or set skip_bad_rows = true to count them and go on"
-        if not self.data.unknown_amounts and any(NO_AMOUNT in fault for fault in self.bad.values()):
-            remedy += '; unknown_amounts = "count" keeps an event with no amount in the frequency'
-        return remedy
+        return ""
 
-    def refuse_bad(self) -> None:
-        if not self.bad or (self.data.skip_bad_rows and self.events.any()):
-            return
-        shown = [self.bad[row] for row in sorted(self.bad)[:_BAD_ROWS_SHOWN]]
-        if len(self.bad) > _BAD_ROWS_SHOWN:
-            shown.append(f"and {len(self.bad) - _BAD_ROWS_SHOWN:,} more")
-        raise InputError(f"{'; '.join(shown)}. {self._remedy()}")
+    def _bad_rows_text(self) -> str:
+        """The first few, and the first of each other kind."""
+        in_order = sorted(self.bad)
+        first_of_kind = {self.bad[row].reason: row for row in reversed(in_order)}
+        shown = [self.bad[row].text for row in sorted({*in_order[:_BAD_ROWS_SHOWN], *first_of_kind.values()})]
+        if len(self.bad) > len(shown):
+            shown.append(f"and {len(self.bad) - len(shown):,} more")
+        return "; ".join(shown)
+
+    def _bad_rows_problem(self) -> Problem:
+        if remedy := self._unreadable_column():
+            return Problem(f"{self._bad_rows_text()}. {remedy}")
+        text = f"{self._bad_rows_text()}. Correct them, or set skip_bad_rows = true to count them and go on"
+        if not self.data.unknown_amounts and any(fault.reason == NO_AMOUNT for fault in self.bad.values()):
+            text += '; unknown_amounts = "count" keeps an event with no amount in the frequency'
+            lacking = [row for row, fault in self.bad.items() if fault.reason == NO_AMOUNT]
+            # With several amount columns, a blank more likely says that the event missed that cell.
+            (column, *others) = self.amounts
+            if not others and any(says_no_amount(self.table.values[column][row]) for row in lacking):
+                return Problem(text, {"unknown_amounts": "count"})
+        return Problem(text, {"skip_bad_rows": True})
+
+    def refuse(self) -> None:
+        """If anything is wrong so far, with all of it."""
+        problems = Problems([*self.files.problems(), *self.problems])
+        if self.bad and not (self.data.skip_bad_rows and self.events.any()):
+            problems.append(self._bad_rows_problem())
+        problems.refuse()
 
     def count_shared(self) -> int:
         """The rows with a loss in more than one amount column."""

@@ -21,7 +21,7 @@ from itertools import chain
 from pathlib import Path, PurePosixPath
 from typing import Any, TypeVar
 
-from ghdask.errors import InputError, about, needs_extra
+from ghdask.errors import InputError, Problem, Problems, about, needs_extra
 from ghdask.job.schema import LossFile
 from ghdask.names import name_key
 from ghdask.notes import Note, info, warning
@@ -189,14 +189,17 @@ class Files:
         names = _names(files)
         tables: list[Columns] = []
         digests: list[str] = []
+        problems = Problems()
         for name, file in zip(names, files, strict=True):
-            with about(name) if len(files) > 1 else nullcontext():
+            with problems.gathering(), about(name) if len(files) > 1 else nullcontext():
                 table, digest = read_columns(file, wanted, source.sheet, source.encoding)
-            if digest in digests:
+                tables.append(table)
+                digests.append(digest)
+        problems.refuse()
+        for number, (name, digest) in enumerate(zip(names, digests, strict=True)):
+            if digest in digests[:number]:
                 twin = names[digests.index(digest)]
                 raise InputError(f"{name} and {twin} are the same, so their losses would count twice; list one")
-            tables.append(table)
-            digests.append(digest)
         return cls(names, tables, digests)
 
     @property
@@ -230,6 +233,12 @@ class Files:
             for column, entries in whole.currencies.items():
                 entries += own_currencies.get(name_key(column)) or [None] * len(table.numbers)
         return whole
+
+    def problems(self) -> list[Problem]:
+        if len(self.tables) == 1:
+            return self.tables[0].problems
+        by_file = zip(self.names, self.tables, strict=True)
+        return [problem.about(name) for name, table in by_file for problem in table.problems]
 
     def notes(self) -> list[Note]:
         if len(self.tables) == 1:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import pdtr
 
-from ghdask.errors import InputError
+from ghdask.errors import InputError, Problem, Problems
 from ghdask.job.schema import Data
 from ghdask.notes import Note, info, warning
 from ghdask.numerics import Floats, Ints
@@ -51,8 +51,10 @@ def _edges(period: str, first: np.datetime64, last: np.datetime64) -> np.ndarray
 class _Gap:
     """A run of periods without a loss."""
 
-    first: int
     length: int
+    # Its first day, and the day after its last.
+    start: np.datetime64
+    stop: np.datetime64
 
 
 @dataclass(frozen=True)
@@ -65,10 +67,7 @@ class Span:
     stop: np.datetime64
 
     @classmethod
-    def of(cls, data: Data, dates: Dates, usable: np.ndarray) -> "Span":
-        """From the job's start to its end. Where it gives none, whole periods around the usable rows' dates."""
-        days = dates.days[usable]
-        period = _period(data, dates.format, days)
+    def _around(cls, days: np.ndarray, period: str, data: Data) -> "Span":
         first = np.datetime64(data.start or days.min())
         last = np.datetime64(data.end or days.max())
         if last < first:
@@ -76,13 +75,24 @@ class Span:
         edges = _edges(period, first, last)
         start = first if data.start else edges[0]
         stop = last + _DAY if data.end else edges[-1]
-        span = cls(period, edges, start, stop)
-        span._refuse_stray_dates(days, data)
-        years = span.coverage.sum() / PERIODS_A_YEAR[period]
+        return cls(period, edges, start, stop)
+
+    @classmethod
+    def of(cls, data: Data, dates: Dates, usable: np.ndarray, problems: Problems) -> "Span":
+        """From the job's start to its end. Where it gives none, whole periods around the usable rows' dates."""
+        days = dates.days[usable]
+        span = cls._around(days, _period(data, dates.format, days), data)
+        days = days[span.holds(days)]
+        if not days.size:
+            raise InputError(f"no row lies between {span.start} and {span.stop - _DAY}; check start and end")
+        while strays := span._strays(days, data):
+            problem, days = strays
+            problems.append(problem)
+            span = cls._around(days, span.period, data)
+        years = span.coverage.sum() / PERIODS_A_YEAR[span.period]
         if data.years and abs(years - data.years) > 0.01:
-            raise InputError(
-                f"years is {data.years:g} and the dates span {years:.3g}; remove years, and give start and end"
-            )
+            text = f"years is {data.years:g} and the dates span {years:.3g}; remove years, and give start and end"
+            problems.append(Problem(text))
         return span
 
     def __str__(self) -> str:
@@ -108,34 +118,35 @@ class Span:
         filled = np.flatnonzero(np.concatenate([[1], counts, [1]]))
         lengths = np.diff(filled) - 1
         longest = int(np.argmax(lengths))
-        gap = _Gap(first=int(filled[longest]), length=int(lengths[longest]))
+        first, length = int(filled[longest]), int(lengths[longest])
         # n losses that fall evenly on m periods all miss a given run with chance (1 - length / m)^n,
         # and there are at most m such runs.
-        chance = counts.size * (1 - gap.length / counts.size) ** counts.sum()
-        if gap.length >= PERIODS_A_YEAR[self.period] and chance < _IMPLAUSIBLE:
-            return gap
+        chance = counts.size * (1 - length / counts.size) ** counts.sum()
+        if length >= PERIODS_A_YEAR[self.period] and chance < _IMPLAUSIBLE:
+            return _Gap(length, self.edges[first], self.edges[first + length])
         return None
 
-    def _refuse_stray_dates(self, days: np.ndarray, data: Data) -> None:
-        """A few dates beyond a long gap are likely typos, unless the job itself sets that end of the span."""
-        inside = days[self.holds(days)]
-        if not inside.size:
-            raise InputError(f"no row lies between {self.start} and {self.stop - _DAY}; check start and end")
-        counts = self._counts(inside)
-        gap = self._implausible_gap(counts)
-        if gap is None:
-            return
-        few = max(2, inside.size / 50)
-        if not data.start and counts[: gap.first].sum() <= few:
-            raise self._stray_date(inside.min(), gap, "start")
-        if not data.end and counts[gap.first :].sum() <= few:
-            raise self._stray_date(inside.max(), gap, "end")
+    def _strays(self, days: np.ndarray, data: Data) -> tuple[Problem, np.ndarray] | None:
+        """A few dates beyond a long gap are likely typos, unless the job itself sets that end of the span.
 
-    def _stray_date(self, day: np.datetime64, gap: _Gap, key: str) -> InputError:
-        return InputError(
-            f"the date {day} lies {gap.length} empty {self.period}s from the rest, and would stretch the span and "
-            f"lower the frequency; correct it, or set `{key}`"
+        It gives that problem, and the other days.
+        """
+        gap = self._implausible_gap(self._counts(days))
+        if gap is None:
+            return None
+        is_before = days < gap.start
+        few = max(2, days.size / 50)
+        if not data.start and is_before.sum() <= few:
+            stray, key, value, others = days.min(), "start", gap.stop, days[~is_before]
+        elif not data.end and np.sum(~is_before) <= few:
+            stray, key, value, others = days.max(), "end", gap.start - _DAY, days[is_before]
+        else:
+            return None
+        text = (
+            f"the date {stray} lies {gap.length} empty {self.period}s from the rest, and would stretch the span and "
+            f"lower the frequency; correct it, or set `{key}` to {value}"
         )
+        return Problem(text, {key: value.item()}), others
 
     def notes(self, days: np.ndarray) -> list[Note]:
         """`days` are those of every row inside the span."""
@@ -146,7 +157,7 @@ class Span:
         counts = self._counts(days)
         if gap := self._implausible_gap(counts):
             text = (
-                f"{gap.length} {self.period}s in a row, from {self.edges[gap.first]}, have no loss, which lowers the "
+                f"{gap.length} {self.period}s in a row, from {gap.start}, have no loss, which lowers the "
                 f"frequency; check the span, {self}"
             )
             notes.append(warning("gap-in-record", text))
@@ -190,31 +201,33 @@ def _rate_beside(neighbours: Ints, nearest: int) -> float:
     return float(min(neighbours.mean(), counts.mean() * math.exp(-growth * distance)))
 
 
-def _looked_up(key: str, table: Mapping[str, float], years: Ints, span: Span) -> Floats:
+def _looked_up(key: str, table: Mapping[str, float], years: Ints, span: Span, problems: Problems) -> Floats:
     if missing := [str(year) for year in np.unique(years) if str(year) not in table]:
-        raise InputError(
+        text = (
             f"{key} has no value for {', '.join(missing)}; the record runs from {span}, so add "
             "each of its years, or shorten it with start and end"
         )
-    return np.array([table[str(year)] for year in years])
+        problems.append(Problem(text))
+    return np.array([table.get(str(year), 1.0) for year in years])
 
 
-def conditions_of(data: Data, span: Span | None) -> Conditions | None:
+def conditions_of(data: Data, span: Span | None, problems: Problems) -> Conditions | None:
     if span is None:
         for key in ("inflation", "exposure"):
             if getattr(data, key) is not None:
-                raise InputError(f"{key} needs date, the column of dates")
+                problems.append(Problem(f"{key} needs date, the column of dates"))
         return None
     years = span.edges[:-1].astype("datetime64[Y]").astype(np.int64) + 1970
     conditions = replace(Conditions.over(span.coverage, PERIODS_A_YEAR[span.period]), years=years)
     if isinstance(data.inflation, dict):
-        index = _looked_up("inflation", data.inflation, years, span)
+        index = _looked_up("inflation", data.inflation, years, span, problems)
         conditions = replace(conditions, prices=index[-1] / index)
     elif data.inflation:
         conditions = replace(conditions, prices=(1 + data.inflation) ** -conditions.times)
     if data.exposure is not None:
-        exposure = _looked_up("exposure", data.exposure, years, span)
+        exposure = _looked_up("exposure", data.exposure, years, span, problems)
         if "next" not in data.exposure:
-            raise InputError(f"exposure needs `next`, the value for the year ahead; {years[-1]} has {exposure[-1]:g}")
-        conditions = replace(conditions, exposure=exposure / data.exposure["next"])
+            text = f"exposure needs `next`, the value for the year ahead; {years[-1]} has {exposure[-1]:g}"
+            problems.append(Problem(text))
+        conditions = replace(conditions, exposure=exposure / data.exposure.get("next", 1.0))
     return conditions

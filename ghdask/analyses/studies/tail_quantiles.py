@@ -74,6 +74,7 @@ class SampleFile(Section):
         """The values, and the SHA-256 of the file."""
         table, sha256 = read_columns(self.file, [self.amount], self.sheet)
         x = parse_amounts(table, self.amount, self.decimal)
+        table.problems.refuse()
         unusable = np.isnan(x)
         if self.changes:
             unusable |= x <= 0
