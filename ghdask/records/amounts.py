@@ -11,7 +11,7 @@ import numpy as np
 
 from ghdask.errors import Problem
 from ghdask.notes import warning
-from ghdask.numerics import Floats
+from ghdask.numerics import Floats, Ints
 from ghdask.records.columns import Columns, is_error_value
 from ghdask.records.headings import CURRENCY, says_any
 
@@ -107,16 +107,25 @@ def _bare_digits(joined: bytes, mark: str) -> list[bytes]:
     return joined.translate(bytes.maketrans(b",", b"."), dropped).split(_SEPARATOR.encode())
 
 
+def _joined(texts: list[str]) -> bytes:
+    return _SEPARATOR.join(text.replace(_SEPARATOR, "?") for text in texts).encode(errors="replace")
+
+
+def _shapes(joined: bytes) -> tuple[list[bytes], Ints]:
+    """The different shapes, and each entry's place among them."""
+    shapes: dict[bytes, int] = {}
+    entry_shapes = joined.translate(_TO_SHAPE).split(_SEPARATOR.encode())
+    shape_of = np.array([shapes.setdefault(shape, len(shapes)) for shape in entry_shapes])
+    return list(shapes), shape_of
+
+
 def _read_texts(texts: list[str]) -> _Readings:
     """A million entries have few shapes, so the slow grammar reads only those.
 
     An entry's shape says whether it can be read, and gives its sign and currency. Its digits give its size.
     """
-    joined = _SEPARATOR.join(text.replace(_SEPARATOR, "?") for text in texts).encode(errors="replace")
-    shapes: dict[bytes, int] = {}
-    entry_shapes = joined.translate(_TO_SHAPE).split(_SEPARATOR.encode())
-    shape_of = np.array([shapes.setdefault(shape, len(shapes)) for shape in entry_shapes])
-    del entry_shapes  # As large as the column itself.
+    joined = _joined(texts)
+    shapes, shape_of = _shapes(joined)
     only_digits = np.array([not _MORE_THAN_DIGITS.search(shape) for shape in shapes])[shape_of]
     has_suffix = np.array([_has_suffix(shape.decode()) for shape in shapes])[shape_of]
     only_digits &= ~has_suffix
@@ -218,6 +227,15 @@ def _check_scales(table: Columns, column: str, amounts: Floats, has_suffix: np.n
     elif amounts[bare].max() < 1000 and amounts[suffixed].min() > 100 * amounts[bare].max():
         text = f"column {column!r} has {examples}; amounts without k, m or bn were read as they stand"
         table.notes.append(warning("scale-guessed", text))
+
+
+def currency_signs(entries: list[Any]) -> np.ndarray | None:
+    """Each entry's currency sign or code, or "". None if every entry is a plain number."""
+    texts = [entry if isinstance(entry, str) else "" for entry in entries]
+    if not "".join(texts).encode(errors="replace").translate(None, b"0123456789.,-+() '"):
+        return None
+    shapes, shape_of = _shapes(_joined(texts))
+    return np.array([_currency(shape.decode()) for shape in shapes])[shape_of]
 
 
 def rough_size(entry: object) -> float:

@@ -25,5 +25,11 @@ def says_currency(heading: str) -> bool:
     return says_any(heading, _CURRENCY_WORDS) or "currency" in heading.lower()
 
 
+def names_the_currency(heading: str) -> bool:
+    """As "Currency" and "Booking ccy code" do, and "Currency rate" and "Loss in local currency" do not."""
+    parts = [word for word in words(heading) if word not in ("code", "cd", "name", "iso", "id")]
+    return bool(parts) and says_currency(parts[-1]) and not says_any(heading, "in amount amt value rate")
+
+
 def says_year(heading: str) -> bool:
     return says_any(heading, _YEAR_WORDS)

@@ -11,7 +11,7 @@ from ghdask.names import name_key
 from ghdask.notes import info, warning
 from ghdask.numerics import Floats
 from ghdask.records.columns import Categories, Columns, is_blank, says_no_amount
-from ghdask.records.currencies import currency_code
+from ghdask.records.currencies import currency_code, sign_problems
 from ghdask.records.events import EventRows, without_residue
 from ghdask.records.rows import NO_AMOUNT, Rows, listed
 
@@ -72,6 +72,8 @@ class Ledger:
     def read_money(self) -> None:
         rows = self.rows
         self.money = {key: self._read(column) for key, column in money_columns(self.data).items()}
+        for column in (*rows.amounts, *money_columns(self.data).values()):
+            rows.problems += sign_problems(rows.table, column, rows.in_use, self.data.currency)
         # A row may book a recovery alone.
         books_a_recovery = np.zeros(rows.size, bool)
         for key in self.money.keys() & {"recoveries", "insurance"}:

@@ -73,7 +73,14 @@ def currency_file(tmp_path, headings, names):
 
 @pytest.mark.parametrize(
     "heading, names",
-    [("Currency", ["EUR", "JPY"]), ("CCY", ["thb", "idr"]), ("Währung", ["Euro", "Yen"]), ("Unit", ["€", "$"])],
+    [
+        ("Currency", ["EUR", "JPY"]),
+        ("CCY", ["thb", "idr"]),
+        ("Währung", ["Euro", "Yen"]),
+        ("Unit", ["€", "$"]),
+        ("valuta", ["Lire", "Scellino"]),
+        ("Currency code", ["978", "840"]),
+    ],
 )
 def test_several_currencies_stop_the_run_and_the_remedy_works(tmp_path, heading, names):
     path = currency_file(tmp_path, [heading, "Loss", "Loss EUR"], names)
@@ -85,7 +92,12 @@ def test_several_currencies_stop_the_run_and_the_remedy_works(tmp_path, heading,
 
 @pytest.mark.parametrize(
     "heading, names",
-    [("Currency", ["EUR", "eur ", "€", ""]), ("Currency hedged", ["yes", "no"]), ("Country", ["USA", "DEU"])],
+    [
+        ("Currency", ["EUR", "eur ", "€", ""]),
+        ("Currency hedged", ["yes", "no"]),
+        ("Country", ["USA", "DEU"]),
+        ("Currency rate", ["1.1", "0.9"]),
+    ],
 )
 def test_one_currency_is_read(tmp_path, heading, names):
     assert not load(currency_file(tmp_path, [heading, "Loss", "Other"], names)).notes
@@ -96,6 +108,30 @@ def test_currencies_that_belong_to_another_column(tmp_path):
     assert "currency-guessed" in notes(load(path))
     with pytest.raises(InputError, match="several currencies"):
         load(path, amount="Local amount")
+
+
+RATES = {"currency": "Ccy", "rates": {"EUR": 1, "CAD": 0.5, "NOK": 0.25}}
+
+
+@pytest.mark.parametrize(
+    "heading, entry, currency, keys",
+    [
+        ("Loss", "€40", "CAD", RATES),
+        ("Loss", "40 USD", "NOK", RATES),
+        ("Loss", "$40", "EUR", RATES | {"skip_bad_rows": True}),
+        ("Loss", "£40", "EUR", {}),
+        ("Loss EUR", "$40", "CAD", {}),
+    ],
+)
+def test_a_sign_that_contradicts_the_currency_stops_the_run(tmp_path, heading, entry, currency, keys):
+    path = write(tmp_path, [["Date", heading, "Ccy"], [day(0), 10, "EUR"], [day(1), entry, currency]])
+    with pytest.raises(InputError, match=r"line 3 has .* says (EUR|CAD|NOK); correct the amount or the currency"):
+        load(path, amount=heading, **keys)
+
+
+def test_a_sign_that_several_currencies_share_agrees_with_each(tmp_path):
+    rows = [[day(0), "€10", "eur"], [day(1), "$40", "CAD"], [day(2), "120 kr", "NOK"]]
+    assert used(load(write(tmp_path, [["Date", "Loss", "Ccy"], *rows]), **RATES)) == [10, 20, 30]
 
 
 def test_a_draft_names_the_other_candidates_in_a_comment(tmp_path):
