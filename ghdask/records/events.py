@@ -1,14 +1,19 @@
 """The rows of each event, and their sums."""
 
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ghdask.errors import Problem
 from ghdask.names import tidy
+from ghdask.notes import warning
 from ghdask.numerics import Floats, Ints
 from ghdask.records.columns import NO_ENTRY, is_error_value
 from ghdask.records.rows import Cells, Rows, listed
+
+_SPREADSHEET_DIGITS = 15
+_SCIENTIFIC = re.compile(r"\d(?:[.,]\d+)?[eE]\+\d\d")
 
 
 def without_residue(x: Floats, size: Floats) -> Floats:
@@ -19,7 +24,30 @@ def without_residue(x: Floats, size: Floats) -> Floats:
     return np.rint(x * scale) / scale
 
 
-def _event_numbers(rows: Rows) -> Ints:
+def _check_digits(rows: Rows, column: str, labels: list[str], codes: Ints) -> None:
+    """A float holds about 16 digits and a spreadsheet keeps 15. Identifiers that were rounded so join unlike events."""
+    long = [label for label in labels if len(label) > _SPREADSHEET_DIGITS and label.isdecimal()]
+    are_floats = bool(long) and any(type(entry) is float and abs(entry) >= 2**53 for entry in rows.table.values[column])
+    end_in_zeros = len(long) > 2 and not any(label[_SPREADSHEET_DIGITS:].strip("0") for label in long)
+    scientific = [label for label in labels if "+" in label and _SCIENTIFIC.fullmatch(label)]
+    doubtful = {*scientific, *(long if are_floats or end_in_zeros else ())}
+    if not doubtful:
+        return
+    repeats = np.bincount(codes[rows.in_use], minlength=len(labels)) > 1
+    suspects = (repeats & [label in doubtful for label in labels])[codes] & rows.in_use
+    if not suspects.any():
+        return
+    row = int(suspects.argmax())
+    example = f"as has {labels[codes[row]]} on {rows.table.place(row)}"
+    remedy = "so that different events are joined; export that column again as text"
+    if are_floats or scientific:
+        rows.problems.append(Problem(f"the identifiers in {column!r} have lost digits as numbers, {example}, {remedy}"))
+    else:
+        text = f"the identifiers in {column!r} end in zeros, {example}. A spreadsheet may have rounded them, {remedy}"
+        rows.notes.append(warning("identifiers-rounded", text))
+
+
+def event_numbers(rows: Rows) -> Ints:
     """A row with a blank, or a word such as "n/a", in any of the event's columns is an event of its own."""
     event = np.zeros(rows.size, np.int64)
     alone = np.zeros(rows.size, bool)
@@ -29,12 +57,24 @@ def _event_numbers(rows: Rows) -> Ints:
         # Most labels need no tidying, and a million calls are slow.
         labels = (entry if type(entry) is str and entry.isalnum() else tidy(entry) for entry in entries)
         codes = np.array([numbers.setdefault(label, len(numbers)) for label in labels])
+        _check_digits(rows, column, list(numbers), codes)
         errors = [code for label, code in numbers.items() if not label.isalnum() and is_error_value(label)]
         rows.reject("an error value", np.isin(codes, errors), column)
         blanks = [code for label, code in numbers.items() if label.casefold() in NO_ENTRY]
         alone |= np.isin(codes, blanks + errors)
         _, event = np.unique(event * len(numbers) + codes, return_inverse=True)
     return np.where(alone, rows.size + np.arange(rows.size), event)
+
+
+def take_first_dates(rows: Rows, event_of_row: Ints) -> None:
+    """Every row takes its event's first date, so that an event lies wholly inside the span or outside it."""
+    if rows.dates is None:
+        return
+    days = rows.dates.days.astype(np.int64)
+    first_days = np.full(event_of_row.max() + 1, np.iinfo(np.int64).max)
+    np.minimum.at(first_days, event_of_row[rows.events], days[rows.events])
+    days = np.where(rows.events, first_days[event_of_row], days)
+    rows.dates = replace(rows.dates, days=days.astype("datetime64[D]"))
 
 
 @dataclass(frozen=True)
@@ -45,9 +85,7 @@ class EventRows:
     as_written: Ints
 
     @classmethod
-    def of(cls, rows: Rows, cells: Cells) -> "EventRows":
-        """Every row takes its event's first date, so that an event lies wholly inside the span or outside it."""
-        as_written = _event_numbers(rows)
+    def of(cls, rows: Rows, cells: Cells, as_written: Ints) -> "EventRows":
         numbers = np.where(rows.events, as_written, -1 - np.arange(rows.size))
         _, first_rows, of_row = np.unique(numbers, return_index=True, return_inverse=True)
         for codes in cells.codes.values():
@@ -57,11 +95,7 @@ class EventRows:
                 first = first_rows[of_row[stray]]
                 names = [cells.names[codes[first]], cells.names[codes[stray]]]
                 rows.problems.append(_spans_cells(rows, first, stray, names))
-        if rows.dates:
-            days = rows.dates.days.astype(np.int64)
-            first_days = days[first_rows]
-            np.minimum.at(first_days, of_row, days)
-            rows.dates = replace(rows.dates, days=first_days[of_row].astype("datetime64[D]"))
+        take_first_dates(rows, of_row)
         return cls(of_row, as_written)
 
     def reject_incomplete(self, rows: Rows) -> None:

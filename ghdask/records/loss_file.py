@@ -18,7 +18,7 @@ from ghdask.notes import Note, info, warning
 from ghdask.numerics import Floats, Ints
 from ghdask.records.amount_checks import identifier_notes
 from ghdask.records.currencies import check_currencies
-from ghdask.records.events import EventRows
+from ghdask.records.events import EventRows, event_numbers
 from ghdask.records.ledger import Ledger, check_keys, money_columns
 from ghdask.records.record import PERIODS_A_YEAR, Record, TruncationAndCensoring
 from ghdask.records.rows import FITTED, Movement, Rows, listed
@@ -90,7 +90,7 @@ class Preparation:
         """A step adds its problem to the rows' and goes on, or else raises it."""
         data, rows = self.data, self.rows
         self.cells = rows.cell_of_row(partial(_merged_cells, data=data, spellings=spellings))
-        events = EventRows.of(rows, self.cells) if data.event else None
+        events = EventRows.of(rows, self.cells, event_numbers(rows)) if data.event else None
         self.span = self._find_span()
         self.conditions = conditions_of(data, self.span, rows.problems)
 

@@ -120,7 +120,8 @@ def _read_parquet(content: bytes, wanted: Sequence[str]) -> Columns:
         import pyarrow.parquet
 
     try:
-        frame = pyarrow.parquet.read_table(pyarrow.BufferReader(content)).to_pandas()
+        # By default one null makes floats of a column of integers, which merges long identifiers.
+        frame = pyarrow.parquet.read_table(pyarrow.BufferReader(content)).to_pandas(integer_object_nulls=True)
     except (pyarrow.ArrowException, OSError) as error:
         raise InputError(f"the Parquet file is damaged ({error}); write it again") from None
     return _read_frame(frame, wanted)
