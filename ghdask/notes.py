@@ -58,7 +58,7 @@ _HOUSEKEEPING = (
     "century-guessed", "encoding-guessed", "title-guessed", "columns-differ", "hidden-sheet", "workbook-unchecked",
     "similar-cells", "idle-key", "few-tests", "few-replications", "tied-periods", "no-losses", "draws-unchecked",
     "no-bounds", "precision-not-reached", "backtest-year-not-scored", "bootstrap-at-other-levels",
-    "table-at-other-levels",
+    "table-at-other-levels", "rows-alike",
 )  # fmt: skip
 _EFFECTS = dict.fromkeys(_GRAVE, 1.0) | dict.fromkeys(_HOUSEKEEPING, 0.0)
 

@@ -111,6 +111,7 @@ class LossFile(Section):
     pool: dict[str, list[str]] = Field(default={})
     where: Table | None = None
     exclude: Table | None = None
+    duplicates: Literal["drop", "keep"] | None = None
     event: str | list[str] | None = None
     recoveries: str | None = None
     currency: str | None = None

@@ -36,6 +36,8 @@ class Columns:
     labels: list[Any] = field(default_factory=list)
     # Each row's number of entries, in all of the table's columns.
     filled: list[int] = field(default_factory=list)
+    # A hash of each row's entries in the columns that are not wanted. Empty where there are no such columns.
+    digests: list[int] = field(default_factory=list)
     headings: list[str] = field(default_factory=list)
     # The columns, wanted or not, that may give each row's currency.
     currencies: dict[str, list[Any]] = field(default_factory=dict)
@@ -117,6 +119,14 @@ def _currency_positions(header: Sequence[Any], first_rows: list[Sequence[Any]]) 
     return positions
 
 
+def _digest(entries: Sequence[Any]) -> int:
+    try:
+        text = "\x1f".join(entries)
+    except TypeError:  # A workbook's row holds numbers and dates too.
+        text = "\x1f".join(map(str, entries))
+    return hash(text.replace(" ", "").casefold())
+
+
 def collect(
     header: Sequence[Any],
     rows: Iterable[tuple[int, Sequence[Any]]],
@@ -138,6 +148,8 @@ def collect(
     # The loop below runs for every row, so each column's `append` is looked up once.
     targets = [(table.values[name].append, position) for name, position in positions.items()]
     targets += [(table.currencies[name].append, position) for name, position in currency_positions.items()]
+    # By heading, so that files with their columns in another order agree.
+    unwanted = sorted(set(range(len(header))) - set(positions.values()), key=lambda i: name_key(header[i]))
     for number, row in chain(first_rows, rows):
         for label in row:
             if not is_blank(label):
@@ -151,6 +163,8 @@ def collect(
             table.filled.append(width - row.count(""))
         for append, position in targets:
             append(row[position] if position < width else None)
+        if unwanted:
+            table.digests.append(_digest([row[position] if position < width else "" for position in unwanted]))
     if not table.numbers:
         raise InputError("there are no rows below the header; check the file")
     return table

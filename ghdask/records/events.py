@@ -12,6 +12,7 @@ from ghdask.numerics import Floats, Ints
 from ghdask.records.columns import NO_ENTRY, is_error_value
 from ghdask.records.rows import Cells, Rows, listed
 
+NO_EVENT = -1
 _SPREADSHEET_DIGITS = 15
 _SCIENTIFIC = re.compile(r"\d(?:[.,]\d+)?[eE]\+\d\d")
 
@@ -22,6 +23,15 @@ def without_residue(x: Floats, size: Floats) -> Floats:
         digits = np.nan_to_num(12 - np.floor(np.log10(np.abs(size))), posinf=0, neginf=0)
     scale = 10.0 ** np.clip(digits, 0, 22)
     return np.rint(x * scale) / scale
+
+
+def numbered_labels(entries: list[object]) -> tuple[list[str], Ints]:
+    """The different identifiers, and each row's place among them."""
+    numbers: dict[str, int] = {}
+    # Most labels need no tidying, and a million calls are slow.
+    labels = (entry if type(entry) is str and entry.isalnum() else tidy(entry) for entry in entries)
+    codes = np.array([numbers.setdefault(label, len(numbers)) for label in labels])
+    return list(numbers), codes
 
 
 def _check_digits(rows: Rows, column: str, labels: list[str], codes: Ints) -> None:
@@ -47,23 +57,23 @@ def _check_digits(rows: Rows, column: str, labels: list[str], codes: Ints) -> No
         rows.notes.append(warning("identifiers-rounded", text))
 
 
-def event_numbers(rows: Rows) -> Ints:
-    """A row with a blank, or a word such as "n/a", in any of the event's columns is an event of its own."""
+def event_labels(rows: Rows) -> Ints:
+    """A number for each row's identifier. It is NO_EVENT where one of its columns is blank, or says "n/a"."""
     event = np.zeros(rows.size, np.int64)
     alone = np.zeros(rows.size, bool)
     for column in listed(rows.data.event):
-        entries = rows.table.values[column]
-        numbers = {"": 0}
-        # Most labels need no tidying, and a million calls are slow.
-        labels = (entry if type(entry) is str and entry.isalnum() else tidy(entry) for entry in entries)
-        codes = np.array([numbers.setdefault(label, len(numbers)) for label in labels])
-        _check_digits(rows, column, list(numbers), codes)
-        errors = [code for label, code in numbers.items() if not label.isalnum() and is_error_value(label)]
-        rows.reject("an error value", np.isin(codes, errors), column)
-        blanks = [code for label, code in numbers.items() if label.casefold() in NO_ENTRY]
-        alone |= np.isin(codes, blanks + errors)
-        _, event = np.unique(event * len(numbers) + codes, return_inverse=True)
-    return np.where(alone, rows.size + np.arange(rows.size), event)
+        labels, codes = numbered_labels(rows.table.values[column])
+        _check_digits(rows, column, labels, codes)
+        is_error = np.array([not label.isalnum() and is_error_value(label) for label in labels])
+        rows.reject("an error value", is_error[codes], column)
+        alone |= (is_error | [label.casefold() in NO_ENTRY for label in labels])[codes]
+        _, event = np.unique(event * len(labels) + codes, return_inverse=True)
+    return np.where(alone, NO_EVENT, event)
+
+
+def event_numbers(labels: Ints) -> Ints:
+    """A row without an identifier is an event of its own."""
+    return np.where(labels == NO_EVENT, labels.size + np.arange(labels.size), labels)
 
 
 def take_first_dates(rows: Rows, event_of_row: Ints) -> None:

@@ -18,9 +18,10 @@ from ghdask.notes import Note, info, warning
 from ghdask.numerics import Floats, Ints
 from ghdask.records.amount_checks import identifier_notes
 from ghdask.records.currencies import check_currencies
-from ghdask.records.events import EventRows, event_numbers
+from ghdask.records.events import EventRows, event_labels, event_numbers
 from ghdask.records.ledger import Ledger, check_keys, money_columns
 from ghdask.records.record import PERIODS_A_YEAR, Record, TruncationAndCensoring
+from ghdask.records.repeats import Repeats
 from ghdask.records.rows import FITTED, Movement, Rows, listed
 from ghdask.records.sources import Files
 from ghdask.records.span import Span, conditions_of
@@ -89,8 +90,10 @@ class Preparation:
     def _take_the_steps(self, need_span: bool, spellings: Iterable[str]) -> None:
         """A step adds its problem to the rows' and goes on, or else raises it."""
         data, rows = self.data, self.rows
+        labels = event_labels(rows) if data.event else None
+        repeats = Repeats(rows, labels)
         self.cells = rows.cell_of_row(partial(_merged_cells, data=data, spellings=spellings))
-        events = EventRows.of(rows, self.cells, event_numbers(rows)) if data.event else None
+        events = None if labels is None else EventRows.of(rows, self.cells, event_numbers(labels))
         self.span = self._find_span()
         self.conditions = conditions_of(data, self.span, rows.problems)
 
@@ -106,6 +109,7 @@ class Preparation:
         self.notes = self._span_notes() + self._amount_column_notes(cells_are_added=need_span)
         self.basel_amounts = ledger.net_of_insurance(events)
         ledger.drop_below_threshold()
+        self.notes += repeats.notes()
 
         # As they were recorded, which is what a threshold applied to.
         self.nominal_amounts = dict(rows.amounts)

@@ -186,7 +186,7 @@ class Rows:
             column: np.concatenate(files.each(partial(self.parse, column=column))) for column in amount_columns
         }
         self.dates = self._read_dates()
-        self._cell_columns = [Categories.of(self.table.values[column]) for column in listed(data.cell)]
+        self.cell_columns = [Categories.of(self.table.values[column]) for column in listed(data.cell)]
 
         self.kept = {column: np.ones(self.size, bool) for column in amount_columns}
         # Events that count in the frequency, though their amounts are not known.
@@ -215,7 +215,7 @@ class Rows:
         self._reject_totals()
         if self.dates:
             self.reject("a blank or unreadable date", np.isnat(self.dates.days), data.date)
-        for column, categories in zip(listed(data.cell), self._cell_columns, strict=True):
+        for column, categories in zip(listed(data.cell), self.cell_columns, strict=True):
             is_unnamed = np.array([not name or is_error_value(name) for name in categories.names])
             self.reject("a blank cell name", is_unnamed[categories.codes], column)
         # Rows that are events, whatever their amounts.
@@ -241,7 +241,7 @@ class Rows:
         start = 0
         for table in self.files.tables:
             own = slice(start, start + len(table.numbers))
-            codes = [categories.codes[own] for categories in self._cell_columns]
+            codes = [categories.codes[own] for categories in self.cell_columns]
             cells = dict(zip(listed(self.data.cell), codes, strict=True))
             amounts = [x[own] for x in self.amounts.values()]
             totals = find_totals(table, amounts, cells, lacks_date[own], in_use[own], listed(self.data.event))
@@ -286,6 +286,10 @@ class Rows:
                 self.left_out[heading] += int(newly_dropped.sum())
                 dropped |= newly_dropped
         return dropped
+
+    def drop_events(self, reason: str, rows: np.ndarray) -> None:
+        """Leave out rows that another row stands for, so that they set neither the span nor a cell."""
+        self.events &= ~self.drop(reason, rows)
 
     def reject(self, reason: str, rows: np.ndarray, column: str | None = None) -> None:
         """Drop bad rows. A fault in an amount column spoils that amount alone; any other spoils the row."""
@@ -386,7 +390,7 @@ class Rows:
         return int(np.sum(losses_in_row > 1))
 
     def _cell_name(self, row: int, amount_column: str) -> str:
-        words = [categories.names[categories.codes[row]] for categories in self._cell_columns]
+        words = [categories.names[categories.codes[row]] for categories in self.cell_columns]
         if not isinstance(self.data.amount, str):
             # With a list of amount columns, each is a cell of its own.
             words.append(tidy(amount_column))
@@ -396,7 +400,7 @@ class Rows:
         """`renamed` gives the final names of the events' cells, which merged cells share."""
         # One number for each combination of the cell columns' categories.
         group_of_row = np.zeros(self.size, np.int64)
-        for categories in self._cell_columns:
+        for categories in self.cell_columns:
             group_of_row = group_of_row * len(categories.names) + categories.codes
         groups, first_rows, group_of_row = np.unique(group_of_row, return_index=True, return_inverse=True)
         has_events = np.bincount(group_of_row, self.events) > 0

@@ -198,7 +198,7 @@ class Files:
                 digests.append(digest)
         problems.refuse()
         for number, (name, digest) in enumerate(zip(names, digests, strict=True)):
-            if digest in digests[:number]:
+            if digest in digests[:number] and source.duplicates != "drop":
                 twin = names[digests.index(digest)]
                 raise InputError(f"{name} and {twin} are the same, so their losses would count twice; list one")
         return cls(names, tables, digests)
@@ -228,6 +228,7 @@ class Files:
         for name, table in zip(self.names, self.tables, strict=True):
             whole.files.append((len(whole.numbers), name, table.unit))
             whole.numbers += table.numbers
+            whole.digests += table.digests or [0] * len(table.numbers)
             for column, entries in whole.values.items():
                 entries += table.values[column]
             own_currencies = {name_key(column): entries for column, entries in table.currencies.items()}
