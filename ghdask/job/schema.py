@@ -113,6 +113,7 @@ class LossFile(Section):
     exclude: Table | None = None
     duplicates: Literal["drop", "keep"] | None = None
     event: str | list[str] | None = None
+    event_rows: Literal["add", "latest"] = "add"
     recoveries: str | None = None
     currency: str | None = None
     rates: dict[str, Positive] | str | None = None
@@ -120,6 +121,7 @@ class LossFile(Section):
 
 class Data(LossFile):
     date: str | None = None
+    booking_date: str | None = None
     date_format: str | None = None
     years: Annotated[Real, Field(gt=0, le=1000)] | None = None
     start: datetime.date | None = None

@@ -14,7 +14,7 @@ from ghdask.errors import InputError, Problem, Problems, unknown
 from ghdask.names import name_key, tidy
 from ghdask.notes import Note
 from ghdask.numerics import Ints
-from ghdask.records.headings import CURRENCY, says_currency
+from ghdask.records.headings import CURRENCY, says_currency, says_event, says_status, says_valuation
 
 # How far down a header may be.
 HEADER_SEARCH = 100
@@ -41,6 +41,8 @@ class Columns:
     headings: list[str] = field(default_factory=list)
     # The columns, wanted or not, that may give each row's currency.
     currencies: dict[str, list[Any]] = field(default_factory=dict)
+    # The columns that are not wanted, but may give each row's event, status or valuation.
+    unused: dict[str, list[Any]] = field(default_factory=dict)
     # None where a workbook does not tell.
     day_zero: datetime.date | None = DAY_ZERO_1900
     # What the user calls a row: "line" in a text file.
@@ -150,6 +152,10 @@ def collect(
     targets += [(table.currencies[name].append, position) for name, position in currency_positions.items()]
     # By heading, so that files with their columns in another order agree.
     unwanted = sorted(set(range(len(header))) - set(positions.values()), key=lambda i: name_key(header[i]))
+    for position in unwanted:
+        heading = table.headings[position]
+        if heading not in table.unused and (says_event(heading) or says_status(heading) or says_valuation(heading)):
+            targets.append((table.unused.setdefault(heading, []).append, position))
     for number, row in chain(first_rows, rows):
         for label in row:
             if not is_blank(label):

@@ -9,6 +9,12 @@ CURRENCY = re.compile(
 AMOUNT_HEADING = re.compile(r"loss|amount|cost|claim|total|gross|severity", re.IGNORECASE)
 _CURRENCY_WORDS = "currency currencies ccy cur curr crncy währung waehrung devise valuta moneda moeda divisa waluta"
 _YEAR_WORDS = "year yr yy fy ay jahr année annee año anno"
+_EVENT = "event incident claim case loss occurrence accident"
+_NUMBER = "id no nr nbr num number ref reference key #"
+_VALUATION = (
+    "valuation valued evaluation eval asof snapshot booked booking posted posting accounting transaction updated "
+    "development dev lag version revision"
+)
 
 
 def words(heading: str) -> list[str]:
@@ -33,3 +39,27 @@ def names_the_currency(heading: str) -> bool:
 
 def says_year(heading: str) -> bool:
     return says_any(heading, _YEAR_WORDS)
+
+
+def says_event(heading: str) -> bool:
+    """Whether it may identify each row's event."""
+    return (says_any(heading, _EVENT) and says_any(heading, _NUMBER)) or heading.lower() in ("id", "event")
+
+
+def says_status(heading: str) -> bool:
+    return says_any(heading, "status state approval")
+
+
+def says_valuation(heading: str) -> bool:
+    """Whether it may say when, or in which order, an event's rows were written."""
+    return says_any(heading, _VALUATION) or "as of" in " ".join(words(heading))
+
+
+def says_insurance(heading: str) -> bool:
+    return says_any(heading, "insurance insurer reinsurance")
+
+
+def says_recovery(heading: str) -> bool:
+    """From insurers or from others."""
+    names_one = says_any(heading, "recovery recoveries recovered salvage subrogation") or says_insurance(heading)
+    return names_one and not says_any(heading, "net gross loss before after")

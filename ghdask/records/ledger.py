@@ -26,6 +26,8 @@ def money_columns(data: Data) -> dict[str, str]:
 
 
 def check_keys(data: Data) -> None:
+    if data.event_rows == "latest" and not data.event:
+        raise InputError('event_rows = "latest" needs event, the column that identifies each row\'s event')
     if data.currency and data.rates is None:
         raise InputError("currency needs rates: a table such as { EUR = 1, USD = 0.92 }, or the name of a column")
     if isinstance(data.rates, dict) and not data.currency:

@@ -25,6 +25,8 @@ from ghdask.records.repeats import Repeats
 from ghdask.records.rows import FITTED, Movement, Rows, listed
 from ghdask.records.sources import Files
 from ghdask.records.span import Span, conditions_of
+from ghdask.records.unused_columns import unused_column_notes
+from ghdask.records.valuations import added_row_notes, keep_latest_rows
 from ghdask.results.manifest import InputSummary
 
 
@@ -54,7 +56,7 @@ def _read_rows(data: Data, need_span: bool) -> Rows:
         raise InputError("amount must name one or more columns, each once")
     check_keys(data)
     wanted = amount_columns + listed(data.date) + listed(data.cell) + listed(data.event) + listed(data.currency)
-    wanted += [*(data.where or ()), *(data.exclude or ()), *money_columns(data).values()]
+    wanted += [*listed(data.booking_date), *(data.where or ()), *(data.exclude or ()), *money_columns(data).values()]
     if isinstance(data.rates, str):
         wanted.append(data.rates)
     files = Files.read(data, wanted)
@@ -91,11 +93,17 @@ class Preparation:
         """A step adds its problem to the rows' and goes on, or else raises it."""
         data, rows = self.data, self.rows
         labels = event_labels(rows) if data.event else None
+        if labels is not None and data.event_rows == "latest":
+            rows.notes += keep_latest_rows(rows, labels)
         repeats = Repeats(rows, labels)
         self.cells = rows.cell_of_row(partial(_merged_cells, data=data, spellings=spellings))
         events = None if labels is None else EventRows.of(rows, self.cells, event_numbers(labels))
         self.span = self._find_span()
         self.conditions = conditions_of(data, self.span, rows.problems)
+
+        rows.notes += unused_column_notes(rows)
+        if labels is not None:
+            rows.notes += added_row_notes(rows, labels)
 
         self.ledger = ledger = Ledger(rows)
         ledger.read_money()
@@ -312,12 +320,16 @@ def _record(prepared: Preparation) -> Record:
 
 def load_losses(source: LossFile, *, need_span: bool = True, spellings: Iterable[str] = ()) -> Loaded:
     """`spellings` are the job's own names for cells, which the file may write in another case."""
-    data = source if isinstance(source, Data) else Data(**dict(source))
+    data = (
+        source if isinstance(source, Data) else Data(**{key: getattr(source, key) for key in source.model_fields_set})
+    )
     prepared = Preparation(data, need_span, spellings)
     rows = prepared.rows
     record = _record(prepared)
     notes = rows.files.notes() + _left_out_notes(rows) + prepared.notes + rows.notes
     notes += _similar_cell_notes(record.amounts)
+    if data.booking_date and data.event_rows != "latest":
+        notes.append(warning("idle-key", '`booking_date` has no effect without event_rows = "latest"'))
     if data.threshold is None and not data.threshold_column:
         notes += _unstated_threshold_notes(record.amounts)
     is_loss = prepared.basel_amounts > 0

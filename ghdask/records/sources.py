@@ -218,22 +218,29 @@ class Files:
                 results.append(read(table))
         return results
 
+    def _joined_columns(self, by_file: list[dict[str, list[Any]]]) -> dict[str, list[Any]]:
+        """Columns that only some of the files may have. They are blank in the others' rows."""
+        spellings = {name_key(name): name for columns in by_file for name in columns}
+        whole: dict[str, list[Any]] = {name: [] for name in spellings.values()}
+        for table, columns in zip(self.tables, by_file, strict=True):
+            own = {name_key(name): entries for name, entries in columns.items()}
+            for name, entries in whole.items():
+                entries += own.get(name_key(name)) or [None] * len(table.numbers)
+        return whole
+
     def joined(self) -> Columns:
         if len(self.tables) == 1:
             return self.tables[0]
         whole = Columns(headings=list(dict.fromkeys(chain.from_iterable(table.headings for table in self.tables))))
         whole.values = {name: [] for name in self.tables[0].values}
-        spellings = {name_key(name): name for table in self.tables for name in table.currencies}
-        whole.currencies = {name: [] for name in spellings.values()}
+        whole.currencies = self._joined_columns([table.currencies for table in self.tables])
+        whole.unused = self._joined_columns([table.unused for table in self.tables])
         for name, table in zip(self.names, self.tables, strict=True):
             whole.files.append((len(whole.numbers), name, table.unit))
             whole.numbers += table.numbers
             whole.digests += table.digests or [0] * len(table.numbers)
             for column, entries in whole.values.items():
                 entries += table.values[column]
-            own_currencies = {name_key(column): entries for column, entries in table.currencies.items()}
-            for column, entries in whole.currencies.items():
-                entries += own_currencies.get(name_key(column)) or [None] * len(table.numbers)
         return whole
 
     def problems(self) -> list[Problem]:
