@@ -66,6 +66,11 @@ def _by_excel_serial(text: str) -> datetime.date | None:
     return DAY_ZERO_1900 + datetime.timedelta(int(match[1])) if match else None
 
 
+def _by_days_since(day_zero: datetime.date, text: str) -> datetime.date | None:
+    match = re.fullmatch(r"(\d{1,5})(?:[.,]\d+)?", text, re.ASCII)
+    return day_zero + datetime.timedelta(int(match[1])) if match else None
+
+
 def _by_strptime(pattern: str, text: str) -> datetime.date | None:
     try:
         return datetime.datetime.strptime(text, pattern).date()
@@ -92,6 +97,7 @@ _PATTERNS = {
 }
 FORMATS: dict[str, Parser] = {name: partial(_by_regex, patterns) for name, patterns in _PATTERNS.items()}
 FORMATS["excel"] = _by_excel_serial
+_SUSPECT_SERIALS_END = np.datetime64("1980-01-01")
 _MAY_OMIT_CENTURY = ("ymd", "dmy", "mdy", "names")
 
 
@@ -108,9 +114,11 @@ def _parsers(date_format: str | None) -> dict[str, Parser]:
         return FORMATS
     if date_format in FORMATS:
         return {date_format: FORMATS[date_format]}
+    if since := re.fullmatch(r"days since (1[89]\d\d|20\d\d)", date_format):
+        return {date_format: partial(_by_days_since, datetime.date(int(since[1]), 1, 1))}
     if "%" in date_format:
         return {date_format: partial(_by_strptime, date_format)}
-    raise unknown("date_format", date_format, [*FORMATS, "a pattern such as %d.%m.%Y"])
+    raise unknown("date_format", date_format, [*FORMATS, "days since 1970", "a pattern such as %d.%m.%Y"])
 
 
 def _text(value: object, keep_time: bool) -> str:
@@ -187,6 +195,18 @@ def _from_own_day_zero(table: Columns, days: np.ndarray) -> np.ndarray:
     return days + np.timedelta64((table.day_zero - DAY_ZERO_1900).days, "D")
 
 
+def _day_number_notes(days: np.ndarray) -> list[Note]:
+    """R and Unix count days from 1970, and SAS and Stata from 1960. As a spreadsheet's, theirs are long ago."""
+    read = days[~np.isnat(days)]
+    if read.max() >= _SUSPECT_SERIALS_END:
+        return []
+    text = (
+        f"the dates are day numbers, and were read as a spreadsheet's, from {read.min()} to {read.max()}; if they "
+        'count from 1970 or 1960, set date_format = "days since 1970" or "days since 1960", and otherwise "excel"'
+    )
+    return [warning("day-numbers-guessed", text)]
+
+
 def _century_note(days: np.ndarray) -> Note:
     read = days[~np.isnat(days)]
     return warning("century-guessed", f"two-digit years were read as running from {read.min()} to {read.max()}")
@@ -196,7 +216,7 @@ def parse_dates(table: Columns, column: str, date_format: str | None) -> Dates:
     """Read the column in every format that is allowed, and take the one that reads the most rows."""
     parsers = _parsers(date_format)
     # The user's own pattern describes the whole entry, with any weekday and time.
-    own_pattern = date_format is not None and date_format not in FORMATS
+    own_pattern = date_format is not None and "%" in date_format
     texts, text_of_row = _distinct_texts(table.values[column], as_written=own_pattern)
     readings = {}
     for name, parse in parsers.items():
@@ -217,6 +237,8 @@ def parse_dates(table: Columns, column: str, date_format: str | None) -> Dates:
         return Dates(days, "year")
     if best == "excel":
         days = _from_own_day_zero(table, days)
+        if date_format is None:
+            table.notes += _day_number_notes(days)
     if best in _MAY_OMIT_CENTURY and read.any():
         first_text = texts[text_of_row[read.argmax()]]
         if not re.search(r"\d{4}", first_text):

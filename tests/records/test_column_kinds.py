@@ -199,3 +199,11 @@ def test_unread_dates_name_date_format_and_not_skipping(tmp_path, entries, date_
 def test_a_field_may_be_of_any_length(tmp_path):
     rows = [[day(0), 5, f'"{"a long story, " * 30_000}"'], [day(1), 7, "short"]]
     assert used(load(write(tmp_path, [["Date", "Loss", "Story"], *rows]))) == [5, 7]
+
+
+@pytest.mark.parametrize("year, first", [(1970, 18262), (1960, 21915)])
+def test_day_numbers_that_are_no_spreadsheets(tmp_path, year, first):
+    path = write(tmp_path, [["Date", "Loss"], *zip(range(first, first + 360, 6), losses(), strict=True)])
+    assert f'"days since {year}"' in notes(load(path))["day-numbers-guessed"]
+    loaded = load(path, date_format=f"days since {year}")
+    assert (loaded.summary.span, loaded.notes) == ("2020-01-01 to 2020-12-31", [])
