@@ -135,10 +135,15 @@ class Preparation:
         return span
 
     def _span_notes(self) -> list[Note]:
-        if not (self.span and self.rows.dates):
+        span, rows = self.span, self.rows
+        if not (span and rows.dates):
             return []
-        days = self.rows.dates.days
-        return self.span.notes(days[self.rows.events & self.span.holds(days)])
+        inside = rows.events & span.holds(rows.dates.days)
+        is_skipped = np.zeros(rows.size, bool)
+        is_skipped[list(rows.bad)] = True
+        is_skipped &= ~rows.in_use
+        days = rows.dates.days[inside]
+        return span.notes(days) + span.skipped_notes(days, is_skipped[inside])
 
     def _amount_column_notes(self, cells_are_added: bool) -> list[Note]:
         """Whether each amount column holds money, and in one currency."""

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import pdtr
+from scipy.special import bdtrc, pdtr
 
 from ghdask.errors import InputError, Problem, Problems
 from ghdask.job.schema import Data
@@ -162,6 +162,23 @@ class Span:
             )
             notes.append(warning("gap-in-record", text))
         return notes + self._incomplete_period_notes(days, counts)
+
+    def skipped_notes(self, days: np.ndarray, is_skipped: np.ndarray) -> list[Note]:
+        """Years, or else periods, whose rows were mostly skipped as bad, and far more than the others' were."""
+        for unit in ("Y", "M") if is_skipped.any() else ():
+            times, time_of_row = np.unique(days.astype(f"datetime64[{unit}]"), return_inverse=True)
+            rows, skipped = np.bincount(time_of_row), np.bincount(time_of_row, is_skipped).astype(np.int64)
+            elsewhere = (skipped.sum() - skipped + 0.5) / (rows.sum() - rows + 1)
+            is_gutted = (2 * skipped >= rows) & (times.size * bdtrc(skipped - 1, rows, elsewhere) < _IMPLAUSIBLE)
+            if is_gutted.any():
+                text = (
+                    f"{skipped[is_gutted].sum():,} of the {rows[is_gutted].sum():,} rows of "
+                    f"{', '.join(map(str, times[is_gutted][:6]))} were skipped, and that time counts as free of those "
+                    'losses, which lowers the frequency; set unknown_amounts = "count", or leave it out with `start`, '
+                    "`end` or an exposure of 0"
+                )
+                return [warning("skipped-period", text, effect=skipped[is_gutted].sum() / rows.sum())]
+        return []
 
     def _incomplete_period_notes(self, days: np.ndarray, counts: Ints) -> list[Note]:
         """The first and the last period, each against a Poisson count at the rate of its neighbours."""
