@@ -114,7 +114,7 @@ def _trend_of(counts: Floats, offsets: Floats, times: Floats) -> Trend:
     expected = offsets * np.exp(slope * (times - times.mean()))
     expected = np.maximum(expected * counts.sum() / expected.sum(), 1e-300)
     information = np.sum(expected * (times - np.average(times, weights=expected)) ** 2)
-    dispersion = np.sum((counts - expected) ** 2 / expected) / max(counts.size - 2, 1)
+    dispersion = np.sum((counts - expected) ** 2 / expected) / max(np.count_nonzero(offsets) - 2, 1)
     return Trend(slope, math.sqrt(max(dispersion, 1.0) / information) if information else math.nan)
 
 

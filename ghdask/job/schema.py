@@ -55,7 +55,7 @@ class Section(BaseModel):
 
 
 def _dotted_key(location: tuple[int | str, ...]) -> str:
-    # Compounds such as "list[str]" name a branch of a union, not a key.
+    # Parts such as "list[str]" name a branch of a union, not a key.
     parts = [str(part) for part in location]
     return ".".join(part for part in parts if part not in ("str", "int", "float") and "[" not in part)
 
@@ -132,7 +132,7 @@ class Data(LossFile):
     inflation: Real | dict[str, Positive] | None = None
     threshold_column: str | None = None
     limit: Positive | str | None = None
-    exposure: dict[str, Positive] | None = None
+    exposure: dict[str, Annotated[Real, Field(ge=0)]] | None = None
     unknown_amounts: Literal["count"] | None = None
 
     @field_validator("inflation", mode="before")
@@ -147,6 +147,8 @@ class Data(LossFile):
     @field_validator("exposure", mode="before")
     @classmethod
     def _years_and_next(cls, value: Any) -> Any:
+        if isinstance(value, Mapping) and value.get("next") == 0:
+            raise ValueError("has next = 0, which leaves no business to hold capital for; give next year's size")
         return _by_year(value, ("next",)) if isinstance(value, Mapping) else value
 
     @field_validator("start", "end", mode="before")

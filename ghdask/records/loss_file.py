@@ -24,7 +24,7 @@ from ghdask.records.record import PERIODS_A_YEAR, Record, TruncationAndCensoring
 from ghdask.records.repeats import Repeats
 from ghdask.records.rows import FITTED, Movement, Rows, listed
 from ghdask.records.sources import Files
-from ghdask.records.span import Span, conditions_of
+from ghdask.records.span import Span, conditions_of, years_of
 from ghdask.records.unused_columns import unused_column_notes
 from ghdask.records.valuations import added_row_notes, keep_latest_rows
 from ghdask.results.manifest import InputSummary
@@ -132,6 +132,7 @@ class Preparation:
             return None
         span = Span.of(self.data, rows.dates, rows.with_an_amount(), rows.problems)
         rows.drop("outside the span", _outside(span, rows.dates.days, self.data))
+        rows.drop("in a year with an exposure of 0", np.isin(years_of(rows.dates.days), span.missing_years))
         return span
 
     def _span_notes(self) -> list[Note]:

@@ -115,7 +115,7 @@ class Record:
     amounts: dict[str, Floats]
     # The period of each loss, numbered from 0; None for an undated record.
     periods: dict[str, Ints] | None
-    # The share of each period that the record covers: less than 1 only at its ends.
+    # The share of each period that the record covers: less than 1 at its ends, and 0 in a missing year.
     coverage: Floats
     threshold: Threshold
     period: str = "month"
@@ -234,10 +234,12 @@ class Record:
 
     def _drawn_periods(self, random: np.random.Generator) -> Ints:
         """For each period of a resample, the period that it copies."""
-        if self.resampled_together == 1:
-            return random.integers(self.coverage.size, size=self.coverage.size)
-        # Compound-periods stay, so that the runs keep their places. Whole periods outside a run are drawn singly.
         drawn = np.arange(self.coverage.size)
+        if self.resampled_together == 1:
+            recorded = np.flatnonzero(self.coverage)
+            drawn[recorded] = recorded[random.integers(recorded.size, size=recorded.size)]
+            return drawn
+        # Part-periods stay, so that the runs keep their places. Whole periods outside a run are drawn singly.
         whole = np.flatnonzero(self.coverage == 1)
         drawn[whole] = random.choice(whole, whole.size)
         runs = self.runs(self.resampled_together)

@@ -1,7 +1,7 @@
 """The span of a record, cut into periods, and each period's prices and exposure."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -47,6 +47,14 @@ def _edges(period: str, first: np.datetime64, last: np.datetime64) -> np.ndarray
     return months.astype("datetime64[M]").astype("datetime64[D]")
 
 
+def years_of(days: np.ndarray) -> Ints:
+    return days.astype("datetime64[Y]").astype(np.int64) + 1970
+
+
+def missing_years(data: Data) -> list[int]:
+    return [int(year) for year, exposure in (data.exposure or {}).items() if exposure == 0]
+
+
 @dataclass(frozen=True)
 class _Gap:
     """A run of periods without a loss."""
@@ -65,6 +73,8 @@ class Span:
     # The record's own first day, and the day after its last.
     start: np.datetime64
     stop: np.datetime64
+    # Years with an exposure of 0, which are no part of the record.
+    missing_years: Sequence[int]
 
     @classmethod
     def _around(cls, days: np.ndarray, period: str, data: Data) -> "Span":
@@ -75,7 +85,7 @@ class Span:
         edges = _edges(period, first, last)
         start = first if data.start else edges[0]
         stop = last + _DAY if data.end else edges[-1]
-        return cls(period, edges, start, stop)
+        return cls(period, edges, start, stop, missing_years(data))
 
     @classmethod
     def of(cls, data: Data, dates: Dates, usable: np.ndarray, problems: Problems) -> "Span":
@@ -84,7 +94,8 @@ class Span:
         span = cls._around(days, _period(data, dates.format, days), data)
         days = days[span.holds(days)]
         if not days.size:
-            raise InputError(f"no row lies between {span.start} and {span.stop - _DAY}; check start and end")
+            keys = "start, end and exposure" if span.missing_years else "start and end"
+            raise InputError(f"no row lies between {span.start} and {span.stop - _DAY}; check {keys}")
         while strays := span._strays(days, data):
             problem, days = strays
             problems.append(problem)
@@ -99,18 +110,24 @@ class Span:
         return f"{self.start} to {self.stop - _DAY}"
 
     @property
-    def coverage(self) -> Floats:
+    def elapsed(self) -> Floats:
         """The share of each period that lies in the span."""
         return np.diff(np.clip(self.edges, self.start, self.stop)) / np.diff(self.edges)
 
+    @property
+    def coverage(self) -> Floats:
+        """The share of each period that was recorded."""
+        return np.where(np.isin(years_of(self.edges[:-1]), self.missing_years), 0.0, self.elapsed)
+
     def holds(self, days: np.ndarray) -> np.ndarray:
-        return (days >= self.start) & (days < self.stop)
+        return (days >= self.start) & (days < self.stop) & ~np.isin(years_of(days), self.missing_years)
 
     def index(self, days: np.ndarray) -> Ints:
         return np.searchsorted(self.edges, days, side="right") - 1
 
     def _counts(self, days: np.ndarray) -> Ints:
-        return np.bincount(self.index(days), minlength=self.coverage.size)
+        """In each period that was recorded."""
+        return np.bincount(self.index(days), minlength=self.coverage.size)[self.coverage > 0]
 
     def _implausible_gap(self, counts: Ints) -> _Gap | None:
         """The longest run of empty periods, if it is a year or more and not chance."""
@@ -123,7 +140,8 @@ class Span:
         # and there are at most m such runs.
         chance = counts.size * (1 - length / counts.size) ** counts.sum()
         if length >= PERIODS_A_YEAR[self.period] and chance < _IMPLAUSIBLE:
-            return _Gap(length, self.edges[first], self.edges[first + length])
+            periods = np.flatnonzero(self.coverage)[first : first + length]
+            return _Gap(length, self.edges[periods[0]], self.edges[periods[-1] + 1])
         return None
 
     def _strays(self, days: np.ndarray, data: Data) -> tuple[Problem, np.ndarray] | None:
@@ -151,7 +169,10 @@ class Span:
     def notes(self, days: np.ndarray) -> list[Note]:
         """`days` are those of every row inside the span."""
         notes = []
-        if self.coverage.min() < 1:
+        if left_out := np.intersect1d(years_of(self.edges[:-1]), self.missing_years).tolist():
+            text = f"the exposure of {', '.join(map(str, left_out))} is 0, so that time is no part of the record"
+            notes.append(info("years-left-out", text))
+        if self.elapsed.min() < 1:
             text = f"a part-{self.period} at an end of the span counts in the frequency, but not in period totals"
             notes.append(info("part-period", text))
         counts = self._counts(days)
@@ -182,7 +203,7 @@ class Span:
 
     def _incomplete_period_notes(self, days: np.ndarray, counts: Ints) -> list[Note]:
         """The first and the last period, each against a Poisson count at the rate of its neighbours."""
-        if counts.size < 3:
+        if counts.size < 3 or not (self.coverage[0] and self.coverage[-1]):
             return []
         # Rows that are all dated on the same few days of a period say nothing about where it ends.
         dated_to_the_day = np.unique(days - self.edges[self.index(days)]).size > 15
@@ -234,8 +255,8 @@ def conditions_of(data: Data, span: Span | None, problems: Problems) -> Conditio
             if getattr(data, key) is not None:
                 problems.append(Problem(f"{key} needs date, the column of dates"))
         return None
-    years = span.edges[:-1].astype("datetime64[Y]").astype(np.int64) + 1970
-    conditions = replace(Conditions.over(span.coverage, PERIODS_A_YEAR[span.period]), years=years)
+    years = years_of(span.edges[:-1])
+    conditions = replace(Conditions.over(span.elapsed, PERIODS_A_YEAR[span.period]), years=years)
     if isinstance(data.inflation, dict):
         index = _looked_up("inflation", data.inflation, years, span, problems)
         conditions = replace(conditions, prices=index[-1] / index)
@@ -246,5 +267,7 @@ def conditions_of(data: Data, span: Span | None, problems: Problems) -> Conditio
         if "next" not in data.exposure:
             text = f"exposure needs `next`, the value for the year ahead; {years[-1]} has {exposure[-1]:g}"
             problems.append(Problem(text))
-        conditions = replace(conditions, exposure=exposure / data.exposure.get("next", 1.0))
+        # A missing year has no coverage, so any exposure serves that can be divided by.
+        relative = np.where(exposure > 0, exposure / data.exposure.get("next", 1.0), 1.0)
+        conditions = replace(conditions, exposure=relative)
     return conditions

@@ -74,7 +74,7 @@ def trend_p(scores: Floats, variances: Floats, least_variances: Floats | None = 
 def clustering(scores: Floats, variances: Floats) -> tuple[float, float]:
     """The lag-one autocorrelation of the standardised scores once any trend is out, and its p-value."""
     residuals, _, _ = _without_line(scores, variances)
-    x = residuals / np.sqrt(variances)
+    x = residuals[variances > 0] / np.sqrt(variances[variances > 0])
     if not x.std() > 1e-9:
         return math.nan, math.nan
     x = (x - x.mean()) / x.std()
@@ -238,17 +238,19 @@ class Checks:
 
     def count_findings(self) -> Iterator[Finding]:
         counts, means, variances = self._counts()
-        if counts.sum() < _FEWEST_LOSSES or not variances.all():
+        recorded = self._record.coverage > 0
+        if counts.sum() < _FEWEST_LOSSES or not variances[recorded].all():
             return
         growth = math.exp(log_linear_slope(counts, means, self._record.conditions.times))
         yield Finding("trend", growth, 1.0, trend_p(counts - means, variances, self._poisson_variances()), growth > 1)
-        if counts.size >= _FEWEST_PERIODS:
+        if recorded.sum() >= _FEWEST_PERIODS:
             correlation, p = clustering(counts - means, variances)
             yield Finding("clustering", correlation, 0.0, p, correlation > 0)
         if len(self.years) >= _FEWEST_YEARS:
             if self._counts_are_joined:
                 # The cells' covariance is not modelled for counts, so the periods' own scatter stands for it.
-                variances = variances * max(float(np.mean((counts - means) ** 2 / variances)), 1.0)
+                scatter = np.mean((counts - means)[recorded] ** 2 / variances[recorded])
+                variances = variances * max(float(scatter), 1.0)
             yearly_variances = variances[self.years].sum(axis=1)
             ratio, p = dispersion((counts - means)[self.years].sum(axis=1), yearly_variances)
             modelled = float(yearly_variances.mean())
