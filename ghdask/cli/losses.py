@@ -6,7 +6,18 @@ from typing import Annotated, Any
 
 import typer
 
-from ghdask.cli.shared import Cluster, JobFile, Replace, Scheduler, Workers, carry_out, levels_of, numbers, resources_of
+from ghdask.cli.shared import (
+    Cluster,
+    JobFile,
+    Replace,
+    Scheduler,
+    Workers,
+    carry_out,
+    levels_of,
+    numbers,
+    resources_of,
+    tell_notes,
+)
 from ghdask.errors import InputError, about
 from ghdask.report.text import harmless
 
@@ -101,14 +112,17 @@ def fit(
 def prepare(job: JobFile, out: Annotated[Path, _option("The CSV file to write.", "FILE")]) -> None:
     """Write the losses that a job would fit: filtered, converted, merged into events and net of recoveries."""
     from ghdask.job.job_file import load_job
-    from ghdask.records.loss_file import prepared_losses
+    from ghdask.records.loss_file import PreparedLoss, prepared_losses
+    from ghdask.results.csv_files import header_of, to_csv
 
     data = load_job(job).data
     if data is None:
         raise InputError(f"{job} has no [data] table, so there are no losses to prepare")
     with about("data"):
-        content = prepared_losses(data).encode()
+        losses, notes = prepared_losses(data)
+    content = to_csv(losses, header_of(PreparedLoss))
     if out.exists() and out.read_bytes() != content:
         raise InputError(f"{out} is already here and was left alone; move it, or choose another name")
     out.write_bytes(content)
+    tell_notes(note.about("data") for note in notes)
     print(harmless(f"wrote {out}"))

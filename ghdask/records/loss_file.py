@@ -1,7 +1,5 @@
 """From a [data] table to a loss record: the steps in their order, and an account of every row."""
 
-import csv
-import io
 import math
 import unicodedata
 from collections import Counter
@@ -324,6 +322,17 @@ def _record(prepared: Preparation) -> Record:
     )
 
 
+def _notes(prepared: Preparation, record: Record) -> list[Note]:
+    data, rows = prepared.data, prepared.rows
+    notes = rows.files.notes() + _left_out_notes(rows) + prepared.notes + rows.notes
+    notes += _similar_cell_notes(record.amounts)
+    if data.booking_date and data.event_rows != "latest":
+        notes.append(warning("idle-key", '`booking_date` has no effect without event_rows = "latest"'))
+    if data.threshold is None and not data.threshold_column:
+        notes += _unstated_threshold_notes(record.amounts)
+    return notes
+
+
 def load_losses(source: LossFile, *, need_span: bool = True, spellings: Iterable[str] = ()) -> Loaded:
     """`spellings` are the job's own names for cells, which the file may write in another case."""
     data = (
@@ -332,17 +341,11 @@ def load_losses(source: LossFile, *, need_span: bool = True, spellings: Iterable
     prepared = Preparation(data, need_span, spellings)
     rows = prepared.rows
     record = _record(prepared)
-    notes = rows.files.notes() + _left_out_notes(rows) + prepared.notes + rows.notes
-    notes += _similar_cell_notes(record.amounts)
-    if data.booking_date and data.event_rows != "latest":
-        notes.append(warning("idle-key", '`booking_date` has no effect without event_rows = "latest"'))
-    if data.threshold is None and not data.threshold_column:
-        notes += _unstated_threshold_notes(record.amounts)
     is_loss = prepared.basel_amounts > 0
     return Loaded(
         record=record,
         summary=_summary(prepared, record),
-        notes=notes,
+        notes=_notes(prepared, record),
         shared_rows=rows.count_shared(),
         event_amounts=prepared.basel_amounts[is_loss],
         event_periods=prepared.period_of_row[is_loss],
@@ -350,11 +353,22 @@ def load_losses(source: LossFile, *, need_span: bool = True, spellings: Iterable
     )
 
 
-_HEADER = ("cell", "date", "amount", "threshold", "censored", "price_factor", "event", "source")
+@dataclass(frozen=True)
+class PreparedLoss:
+    """A row of `ghdask prepare`. An event that counts only in the frequency has no amount."""
+
+    cell: str
+    date: str
+    amount: float
+    threshold: float
+    censored: str
+    price_factor: float
+    event: str
+    source: str
 
 
-def prepared_losses(data: Data) -> str:
-    """One line a loss, by cell and date. An event that counts only in the frequency has a blank amount."""
+def prepared_losses(data: Data) -> tuple[list[PreparedLoss], list[Note]]:
+    """By cell and date, with the notes that a run would have of them."""
     prepared = Preparation(data, need_span=True, spellings=())
     rows = prepared.rows
     amounts = np.array(list(rows.amounts.values()))
@@ -362,19 +376,20 @@ def prepared_losses(data: Data) -> str:
     dates = rows.dates.days.astype(str) if rows.dates else np.full(rows.size, "")
     stated = data.threshold if isinstance(data.threshold, float) else np.nan
     thresholds = prepared.ledger.money.get("threshold_column", stated) * prices
-
-    def number(value: float) -> str:
-        return "" if np.isnan(value) else repr(float(value))
-
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(_HEADER)
+    losses = []
     counted = {column: kept | rows.unknown[column] for column, kept in rows.kept.items()}
     for cell, columns, places in prepared.by_cell(counted):
         order = np.argsort(dates[places], kind="stable")
         for column, row in zip(columns[order].tolist(), places[order].tolist(), strict=True):
-            event = " / ".join(tidy(rows.table.values[name][row]) for name in listed(data.event))
-            censored = "true" if prepared.ledger.censored[row] else "false"
-            figures = (number(amounts[column, row]), number(thresholds[row]), censored, number(prices[row]))
-            writer.writerow((cell, dates[row], *figures, event, rows.table.place(row)))
-    return text.getvalue()
+            loss = PreparedLoss(
+                cell=cell,
+                date=str(dates[row]),
+                amount=amounts[column, row],
+                threshold=thresholds[row],
+                censored="true" if prepared.ledger.censored[row] else "false",
+                price_factor=prices[row],
+                event=" / ".join(tidy(rows.table.values[name][row]) for name in listed(data.event)),
+                source=rows.table.place(row),
+            )
+            losses.append(loss)
+    return losses, _notes(prepared, _record(prepared))

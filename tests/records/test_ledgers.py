@@ -143,6 +143,16 @@ def test_the_prepared_losses_can_be_written_out(tmp_path):
     assert sorted(written[["date", "cell", "amount"]].values.tolist()) == sorted(CLEAN.values.tolist())
 
 
+def test_prepared_losses_hold_no_formula_and_come_with_the_notes_of_a_run(tmp_path):
+    (tmp_path / "l.csv").write_text("Id,Cell,Loss\n@SUM(A1),=1+1,5\n-2+3,+x,7\nc,+x,-1\n")
+    keys = 'file = "l.csv", amount = "Loss", cell = "Cell", event = "Id", years = 1'
+    (tmp_path / "job.toml").write_text(f"data = {{ {keys} }}")
+    result = command("prepare", tmp_path / "job.toml", "--out", tmp_path / "p.csv")
+    written = pd.read_csv(tmp_path / "p.csv")
+    assert sorted([*written.cell, *written.event]) == ["'+x", "'-2+3", "'=1+1", "'@SUM(A1)"]
+    assert "warning: data: of 3 rows, these were left out: negative: 1" in result.stderr
+
+
 def test_a_draft_offers_the_keys_of_a_ledger():
     draft = draft_job(ROOT / "jobs" / "synthetic_ledger.csv")
     for line in (
