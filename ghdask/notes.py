@@ -49,7 +49,7 @@ def info(code: str, text: str) -> Note:
 # Where a warning's effect is not measured, that of its kind stands for it.
 _USUAL_EFFECT = 0.1
 _GRAVE = (
-    "amount-like-identifier", "cumulative-rows", "latest-row-guessed",
+    "amount-like-identifier", "amount-not-money", "cumulative-rows", "latest-row-guessed",
     "currency-guessed", "decimal-guessed", "scale-guessed", "possible-total",
     "declared-for-a-period", "earlier-tail-start", "empirical-tail", "infinite-mean", "steep-trend", "few-draws",
     "record-above-model", "model-above-record", "cell-tail-contradicted", "capital-far-above-record",

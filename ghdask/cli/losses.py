@@ -31,7 +31,7 @@ def _data_keys(
 ) -> dict[str, Any]:
     """The options as the keys of a [data] table."""
     from ghdask.job.job_file import parse_setting
-    from ghdask.records.draft import guess_columns
+    from ghdask.records.guess import guess_columns
 
     keys: dict[str, Any] = {"file": file}
     for key, columns in (("amount", amount), ("cell", cell)):

@@ -13,6 +13,7 @@ from ghdask.records.headings import (
     AMOUNT_HEADING,
     CURRENCY,
     CURRENCY_CODES,
+    has_a_currency,
     names_the_currency,
     says_any,
     says_currency,
@@ -29,8 +30,6 @@ _SPELLINGS = {
     "INR": "₹ rupee rupees",
 }
 _CODE_OF = {spelling: code for code, spellings in _SPELLINGS.items() for spelling in spellings.split()}
-# As a word of a heading, perhaps with a scale: "EUR", "kEUR", "USDm".
-_CODE_WORD = re.compile(rf"[kmt]?(?:{'|'.join(CURRENCY_CODES.split())}|euros?|dollars)(?:k|m|mn|bn)?", re.IGNORECASE)
 # The currencies of CURRENCY_CODES that each sign may stand for. Those of the first group serve others too.
 _SHARED_SIGNS = {
     "$": "USD CAD AUD NZD SGD HKD MXN BRL", "£": "GBP", "¥": "JPY CNY", "KR": "DKK SEK NOK", "FR": "CHF",
@@ -63,9 +62,7 @@ def currency_in(heading: str, entry: object) -> str:
 
 def is_converted(heading: str) -> bool:
     """Whether an amount column's heading says that all of it is in one currency."""
-    has_code = any(_CODE_WORD.fullmatch(word) for word in words(heading))
-    has_sign = re.search(r"[$¢-¥\u20a0-\u20c0]", heading) is not None
-    return has_code or has_sign or says_any(heading, _CONVERTED)
+    return has_a_currency(heading) or says_any(heading, _CONVERTED)
 
 
 def _unconverted_column(table: Columns, amount: str) -> str | None:

@@ -1,213 +1,80 @@
-"""Guess a loss file's columns, and draft a job from them."""
+"""Draft a job from a loss file.
 
-import re
+The draft reads the file as a run would. It sets the keys that get past a refusal, and writes what only the user can
+settle, and the run's own warnings, as comments.
+"""
+
+import textwrap
 from collections import Counter
-from contextlib import suppress
-from dataclasses import dataclass
-from itertools import islice
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ghdask.errors import InputError
+from ghdask.errors import InputError, Problem, problems_of
+from ghdask.job.schema import Data
 from ghdask.job.toml import toml_value
-from ghdask.names import name_key, tidy
-from ghdask.numerics import Floats
-from ghdask.records.amount_checks import looks_like_identifiers
-from ghdask.records.amounts import parse_amounts
-from ghdask.records.columns import NO_ENTRY, Columns, is_blank, is_error_value
-from ghdask.records.currencies import is_converted
-from ghdask.records.dates import FORMATS, parse_dates
-from ghdask.records.headings import AMOUNT_HEADING, says_any, says_year
-from ghdask.records.sources import read_columns
+from ghdask.names import tidy
+from ghdask.notes import Severity, gravest_first
+from ghdask.records.columns import Columns
+from ghdask.records.currencies import first_rows_of_currencies
+from ghdask.records.guess import Guess, guess_columns
+from ghdask.records.headings import Money, money_in, says_event, says_insurance, says_recovery, says_status
+from ghdask.records.loss_file import Loaded, load_losses
+from ghdask.records.unused_columns import repeating_events
 
-_STATUS = "status state approval"
-_EVENT = "event incident claim case loss occurrence accident"
-_NUMBER = "id no nr nbr num number ref reference key #"
-_RECOVERY = "recovery recoveries recovered salvage subrogation"
-_INSURANCE = "insurance insurer reinsurance"
-_MOST_STATUSES = 12
-
-
-def _values(table: Columns, column: str) -> list[str]:
-    """The most usual first."""
-    counts = Counter(map(str, filter(None, table.values[column])))
-    return list(dict.fromkeys(tidy(value) for value, _ in counts.most_common() if tidy(value)))
-
-
-def is_status(table: Columns, column: str) -> bool:
-    # A "State" may be a place, and then has more values than a status.
-    return says_any(column, _STATUS) and 2 <= len(_values(table, column)) <= _MOST_STATUSES
-
-
-def is_recovery(column: str) -> bool:
-    return says_any(column, f"{_RECOVERY} {_INSURANCE}") and not says_any(column, "net gross loss before after")
+_MOST_STATUSES, _MOST_CURRENCIES = 12, 20
+_WIDTH = 116
+# A negative binomial needs counts for so many whole periods.
+_FEWEST_PERIODS = 3
+_REASONS = {
+    "start": "Earlier dates are strays.",
+    "end": "Later dates are strays.",
+    "unknown_amounts": "Events with no amount count in the frequency. If a blank means no loss, skip them instead.",
+    "skip_bad_rows": "Bad rows are counted and left out.",
+    "duplicates": "Some rows are equal, as round amounts would be by chance.",
+}
+# The keys that a warning leaves to the user.
+_OFFERS = {
+    "repeated-rows": 'duplicates = "drop"',
+    "cumulative-rows": 'event_rows = "latest"',
+    "day-numbers-guessed": 'date_format = "days since 1970"',
+}
 
 
-def _repeats_events(table: Columns, column: str) -> bool:
-    if not (says_any(column, _EVENT) and says_any(column, _NUMBER)) and column.lower() not in ("id", "event"):
-        return False
-    entries = list(filter(None, table.values[column]))
-    return len(entries) / 50 < len(set(entries)) < len(entries)
+@dataclass
+class _Trial:
+    """What reading the file with the guessed columns has shown."""
+
+    settings: dict[str, Any] = field(default_factory=dict)
+    settled: list[Problem] = field(default_factory=list)
+    unsettled: list[Problem] = field(default_factory=list)
+    loaded: Loaded | None = None
 
 
-def ledger_hints(table: Columns, numeric_columns: list[str]) -> list[str]:
-    hints = []
-    for column in table.values:
-        name = toml_value(column)
-        if _repeats_events(table, column):
-            hints.append(f"# event = {name}  # It repeats: add up the rows of each event.")
-        elif column in numeric_columns and is_recovery(column):
-            key = "insurance" if says_any(column, _INSURANCE) else "recoveries"
-            hints.append(f"# {key} = {name}")
-        elif column in table.currencies and len(currencies := _values(table, column)) > 1:
-            rates = ", ".join(f"{toml_value(currency)} = ?" for currency in currencies[:20])
-            hints += [f"# currency = {name}", f"# rates = {{ {rates} }}  # What one unit of each is worth."]
-        elif is_status(table, column):
-            values = toml_value(_values(table, column))
-            hints.append(f"# where = {{ {name} = {values} }}  # Keep only the values that are losses.")
-    return hints
+def _tried(keys: dict[str, Any]) -> _Trial:
+    """One setting can bring another problem to light, so the file is read until no more is found."""
+    trial = _Trial()
+    while trial.loaded is None:
+        try:
+            trial.loaded = load_losses(Data(**keys, **trial.settings))
+            trial.unsettled = []
+        except InputError as refusal:
+            problems = problems_of(refusal)
+            new = [problem for problem in problems if not problem.settings.keys() <= trial.settings.keys()]
+            trial.settled += new
+            trial.unsettled = [problem for problem in problems if problem not in new]
+            if not new:
+                break
+            for problem in new:
+                trial.settings |= problem.settings
+    return trial
 
 
-_DATE = re.compile(r"date|datum|year|month|time|when", re.IGNORECASE)
-_CELL = re.compile(r"cell|type|category|cause|line|class|event", re.IGNORECASE)
-_ROWS_TRIED = 500
-_ROWS_SUMMED = 10_000
-_MOSTLY = 0.9
-
-
-@dataclass(frozen=True)
-class Guess:
-    """Candidates for each role, the likeliest first."""
-
-    amounts: list[str]
-    dates: list[str]
-    # Each with the number of rows in its smallest group.
-    cells: dict[str, int]
-    # Doubts about the likeliest column of amounts.
-    remarks: list[str]
-    # Keys that the file may need, as comments.
-    hints: list[str]
-
-
-def _sample(table: Columns) -> Columns:
-    """Each column's first entries, without those that only say that there is none."""
-
-    def is_entry(value: object) -> bool:
-        if isinstance(value, str):
-            return value.strip().casefold() not in NO_ENTRY and not is_error_value(value.strip())
-        return value is not None
-
-    values = {name: list(islice(filter(is_entry, column), _ROWS_TRIED)) for name, column in table.values.items()}
-    return Columns({name: entries for name, entries in values.items() if entries}, table.numbers)
-
-
-def _numbers(table: Columns, name: str) -> Floats:
-    """With the decimal mark that reads more of them."""
-    readings = [np.full(len(table.values[name]), np.nan)]
-    for mark in (".", ","):
-        with suppress(InputError):
-            readings.append(parse_amounts(table, name, mark))
-    return min(readings, key=lambda x: np.isnan(x).sum())
-
-
-def _holds_dates(table: Columns, name: str) -> bool:
-    # Any small number reads as a two-digit year.
-    formats = [date_format for date_format in FORMATS if date_format != "year" or says_year(name)]
-    for date_format in [None, *formats]:
-        with suppress(InputError):
-            if np.mean(~np.isnat(parse_dates(table, name, date_format).days)) > _MOSTLY:
-                return True
-    return False
-
-
-def _role(table: Columns, name: str) -> str:
-    share_of_numbers = np.mean(~np.isnan(_numbers(table, name)))
-    numeric = share_of_numbers > (0.5 if AMOUNT_HEADING.search(name) else _MOSTLY)
-    # A number could be a year or a spreadsheet's day, so there the column's name must say so too.
-    may_be_date = not numeric or _DATE.search(name) or says_year(name)
-    if may_be_date and _holds_dates(table, name):
-        return "date"
-    return "amount" if numeric else "text"
-
-
-@dataclass(frozen=True)
-class _AmountColumn:
-    name: str
-    is_identifier: bool
-    # Rows without a readable amount, and whether they are many.
-    gaps: int
-    is_sparse: bool
-    total: float
-
-    @classmethod
-    def of(cls, table: Columns, name: str) -> "_AmountColumn":
-        x = _numbers(table, name)
-        gaps = int(np.isnan(x).sum())
-        is_sparse = gaps >= (1 - _MOSTLY) * x.size
-        return cls(name, looks_like_identifiers(name, x), gaps, is_sparse, float(np.nansum(x)))
-
-    @property
-    def kind(self) -> tuple[bool, bool]:
-        """Identifiers sort last, and columns that are named like amounts first."""
-        return self.is_identifier, is_recovery(self.name) or not AMOUNT_HEADING.search(self.name)
-
-    def remarks(self) -> list[str]:
-        remarks = []
-        if self.is_identifier:
-            remarks.append("This column looks like identifiers, not losses.")
-        if self.gaps:
-            remarks.append("Some rows have no readable amount: correct them, or switch on skip_bad_rows below.")
-        return remarks
-
-
-def _amount_candidates(table: Columns, names: list[str]) -> list[_AmountColumn]:
-    """By their kind, and then the fuller ones and those with the largest sums."""
-    first_rows = Columns({name: table.values[name][:_ROWS_SUMMED] for name in names}, table.numbers)
-    columns = [_AmountColumn.of(first_rows, name) for name in names]
-    columns.sort(key=lambda column: (column.kind, column.is_sparse, -column.total))
-    if table.currencies:
-        # Beside a column of currencies, only converted amounts are sure to be in one.
-        columns.sort(key=lambda column: (column.kind, not is_converted(column.name)))
-    # A sparse column is no rival to a full one.
-    return [column for column in columns if columns[0].is_sparse or not column.is_sparse]
-
-
-def _cell_candidates(table: Columns, names: list[str]) -> dict[str, int]:
-    """Columns of 2 to 100 categories and no blanks: first those named like cells, then those with no tiny group."""
-    smallest_group = {}
-    for name in names:
-        groups = Counter(map(name_key, table.values[name]))
-        if 2 <= len(groups) <= 100 and "" not in groups:
-            smallest_group[name] = min(groups.values())
-    ranked = sorted(
-        smallest_group, key=lambda name: (is_status(table, name), not _CELL.search(name), smallest_group[name] < 20)
-    )
-    return {name: smallest_group[name] for name in ranked}
-
-
-def guess_columns(file: Path, sheet: str | None = None, encoding: str | None = None) -> Guess:
-    table, _ = read_columns(file, (), sheet, encoding)
-    sample = _sample(table)
-    by_role: dict[str, list[str]] = {"amount": [], "date": [], "text": []}
-    for name in sample.values:
-        by_role[_role(sample, name)].append(name)
-    if not by_role["amount"]:
-        raise InputError(f"no column of {file} holds amounts; its columns are {', '.join(table.values)}")
-    amounts = _amount_candidates(table, by_role["amount"])
-
-    def date_rank(name: str) -> tuple[bool, bool]:
-        is_sparse = np.mean([is_blank(value) for value in table.values[name][:_ROWS_TRIED]]) >= 1 - _MOSTLY
-        return bool(is_sparse), "date" not in name.lower()
-
-    categories = [name for name in by_role["text"] if name not in table.currencies]
-    return Guess(
-        amounts=[column.name for column in amounts],
-        remarks=amounts[0].remarks(),
-        dates=sorted(by_role["date"], key=date_rank),
-        cells=_cell_candidates(table, categories),
-        hints=ledger_hints(table, by_role["amount"]),
-    )
+def _comment(text: str) -> list[str]:
+    printable = "".join(char if char.isprintable() else " " for char in text)
+    return [f"# {line}" for line in textwrap.wrap(printable, _WIDTH, subsequent_indent="  ")]
 
 
 def _choice(key: str, names: list[str]) -> str:
@@ -219,24 +86,75 @@ def _choice(key: str, names: list[str]) -> str:
 
 
 def _column_lines(guess: Guess) -> list[str]:
-    lines = [f"# {remark}" for remark in guess.remarks]
-    lines.append(_choice("amount", guess.amounts))
+    lines = [_choice("amount", guess.amounts)]
     if guess.dates:
         lines.append(_choice("date", guess.dates))
     else:
         lines.append("# years = 1  # No dates were found: give the length of the record.")
     if guess.cells:
-        lines.append(_choice("cell", list(guess.cells)))
-    return lines + guess.hints
+        lines.append(_choice("cell", guess.cells + guess.categories))
+    elif guess.categories:
+        lines.append(f"# {_choice('cell', guess.categories)}")
+    return lines
+
+
+def _statuses(entries: list[Any]) -> list[str]:
+    """The most usual first."""
+    counts = Counter(map(str, filter(None, entries)))
+    return list(dict.fromkeys(tidy(value) for value, _ in counts.most_common() if tidy(value)))
+
+
+def _ledger_offers(table: Columns, column: str) -> list[str]:
+    name, entries = toml_value(column), table.values[column]
+    every_row = np.ones(len(entries), bool)
+    if says_event(column) and repeating_events(entries, every_row) is not None:
+        return [f"event = {name}  # It repeats: join the rows of each event."]
+    if says_recovery(column) and money_in(column) != Money.NO and _has_digits(entries):
+        return [f"{'insurance' if says_insurance(column) else 'recoveries'} = {name}"]
+    if column in table.currencies and (first_rows := first_rows_of_currencies(column, entries, every_row)):
+        currencies = [toml_value(tidy(entries[row])) for row in first_rows.values()][:_MOST_CURRENCIES]
+        rates = ", ".join(f"{currency} = ?" for currency in currencies)
+        return [f"currency = {name}", f"rates = {{ {rates} }}  # What one unit of each is worth."]
+    # A "State" may be a place, and then has more values than a status.
+    if says_status(column) and 2 <= len(statuses := _statuses(entries)) <= _MOST_STATUSES:
+        return [f"where = {{ {name} = {toml_value(statuses)} }}  # Keep only the values that are losses."]
+    return []
+
+
+def _has_digits(entries: list[Any]) -> bool:
+    return any(char.isdigit() for entry in entries if entry for char in str(entry))
+
+
+def _trial_lines(trial: _Trial) -> list[str]:
+    notes = gravest_first(trial.loaded.notes) if trial.loaded else []
+    settings = dict(trial.settings)
+    if any(note.code == "rows-alike" for note in notes):
+        settings["duplicates"] = "keep"
+    lines = [line for problem in trial.settled for line in _comment(f"Found: {problem.text}.")]
+    lines += [f"{key} = {toml_value(value)}  # {_REASONS[key]}" for key, value in settings.items()]
+    if "skip_bad_rows" not in settings:
+        lines.append("# skip_bad_rows = true")
+    for problem in trial.unsettled:
+        lines += _comment(f"To do: {problem.text}.")
+    for note in notes:
+        if note.severity == Severity.WARNING and note.code != "rows-alike":
+            lines += _comment(f"Check: {note.text}.")
+        if note.code in _OFFERS:
+            lines.append(f"# {_OFFERS[note.code]}")
+    return lines
 
 
 def draft_job(file: Path, sheet: str | None = None) -> str:
-    source_lines = [f"file = {toml_value(file.as_posix())}"]
-    if sheet:
-        source_lines.append(f"sheet = {toml_value(sheet)}")
     guess = guess_columns(file, sheet)
-    # Counts need dates, to show how much they vary.
-    counts = ['frequency = "negbin"  # It becomes Poisson where that suffices.'] if guess.dates else []
+    source = {"file": file.as_posix(), "sheet": sheet} if sheet else {"file": file.as_posix()}
+    keys: dict[str, Any] = source | {"amount": guess.amounts[0], "threshold": "unknown"}
+    keys |= {"date": guess.dates[0]} if guess.dates else {"years": 1}
+    if guess.cells:
+        keys["cell"] = guess.cells[0]
+    trial = _tried(keys)
+    has_counts = bool(guess.dates)
+    if trial.loaded and has_counts:
+        has_counts = len(trial.loaded.record.runs(1)) >= _FEWEST_PERIODS
     lines = [
         "# A draft: every column below is a guess, so check each before you rely on the figures.",
         f"title = {toml_value(f'Capital from {file.name}'[:200])}",
@@ -246,17 +164,19 @@ def draft_job(file: Path, sheet: str | None = None) -> str:
         "levels = [0.95, 0.99, 0.999]",
         "",
         "[data]",
-        *source_lines,
+        *(f"{key} = {toml_value(value)}" for key, value in source.items()),
         *_column_lines(guess),
+        *(f"# {line}" for column in guess.table.values for line in _ledger_offers(guess.table, column)),
         'threshold = "unknown"  # Each cell\'s smallest loss. Give the collection threshold if you know it.',
-        "# skip_bad_rows = true",
+        *_trial_lines(trial),
         "",
         "[fit]",
-        *counts,
+        *(['frequency = "negbin"  # It becomes Poisson where that suffices.'] if has_counts else []),
         'severity = "auto"  # All cells at once, over several families.',
         "",
-        "# [dependence.gaussian]  # Without such a table, cells are independent.",
-        '# family = "gaussian"',
+        "# [dependence.t]  # Without such a table, cells are independent.",
+        '# family = "t"',
+        '# shrinkage = "auto"  # It steadies the correlations where the periods are few for the cells.',
         "",
         "[bootstrap]  # The estimation range, which takes most of the time.",
         "replications = 200",

@@ -1,11 +1,14 @@
 """What a column's heading says of its entries."""
 
 import re
+from enum import IntEnum
 
 CURRENCY_CODES = "USD EUR GBP CHF JPY CNY CAD AUD NZD DKK SEK NOK PLN CZK HUF INR BRL MXN ZAR SGD HKD KRW TRY"
 CURRENCY = re.compile(
     rf"(?:US|[ACRS]|NZ|HK)?[$¢-¥\u20a0-\u20c0]|{'|'.join(CURRENCY_CODES.split())}|kr\.?|zł|Fr\.", re.IGNORECASE
 )
+# As a word of a heading, perhaps with a scale: "EUR", "kEUR", "USDm".
+_CODE_WORD = re.compile(rf"[kmt]?(?:{'|'.join(CURRENCY_CODES.split())}|euros?|dollars)(?:k|m|mn|bn)?", re.IGNORECASE)
 AMOUNT_HEADING = re.compile(r"loss|amount|cost|claim|total|gross|severity", re.IGNORECASE)
 _CURRENCY_WORDS = "currency currencies ccy cur curr crncy währung waehrung devise valuta moneda moeda divisa waluta"
 _YEAR_WORDS = "year yr yy fy ay jahr année annee año anno"
@@ -14,6 +17,39 @@ _NUMBER = "id no nr nbr num number ref reference key #"
 _VALUATION = (
     "valuation valued evaluation eval asof snapshot booked booking posted posting accounting transaction updated "
     "development dev lag version revision"
+)
+
+_MONEY = (
+    "amount amounts amt loss losses cost costs damage damages dmg paid payment payments payout incurred indemnity "
+    "indemnification compensation fine fines penalty penalties settlement gross valor montant montante importe importo "
+    "coste costo custo coût cout perte pertes perda pérdida perdida perdita danno daño danos multa bedrag schade kwota "
+    "belopp beløb"
+)
+# German and Dutch join their words, as in Bruttobetrag.
+_MONEY_STEMS = re.compile(r"betrag|schaden|schäden|kosten|verlust|aufwand|zahlung|amount", re.IGNORECASE)
+_MAY_BE_MONEY = "total claim claims severity sum net value size ultimate impact"
+_OTHER_MONEY = (
+    "premium premiums limit deductible excess retention threshold exposure assets deposits revenue income turnover "
+    "salary balance capital insured"
+)
+_IDENTIFIER = "id no nr nbr num number nummer ref reference code cod codigo código key #"
+_NO_MONEY = (
+    "count counts qty quantity deaths dead killed fatalities fatal injuries injured injury casualties evacuated "
+    "evacuations affected homeless displaced people persons individuals population employees customers records age "
+    "year month day days hours minutes duration zip zipcode postcode postal plz cep fips phone latitude longitude lat "
+    "lon lng barrels gallons litres liters tons tonnes acres hectares area km miles length width magnitude speed "
+    "percent pct ratio rate score rating centre center"
+)
+
+_RISK = "cause causes peril perils hazard risk cell uom disaster causa ursache risque risiko riesgo gefahr oorzaak"
+_CLASS = (
+    "category class line lob segment cover coverage product portfolio division categoria categoría catégorie "
+    "kategorie sparte ramo branche"
+)
+_TYPE = "type kind tipo typ art"
+_BOOKKEEPING = (
+    "filing record report reporting form status submission supplemental payment transaction booking entry document "
+    "doc file data source user currency account id approval version url link icon image"
 )
 
 
@@ -63,3 +99,62 @@ def says_recovery(heading: str) -> bool:
     """From insurers or from others."""
     names_one = says_any(heading, "recovery recoveries recovered salvage subrogation") or says_insurance(heading)
     return names_one and not says_any(heading, "net gross loss before after")
+
+
+def has_a_currency(heading: str) -> bool:
+    """As "Amount EUR" and "Loss ($m)" have."""
+    has_sign = re.search(r"[$¢-¥\u20a0-\u20c0]", heading) is not None
+    return has_sign or any(_CODE_WORD.fullmatch(word) for word in words(heading))
+
+
+def says_identifier(heading: str) -> bool:
+    parts = words(heading)
+    return bool(parts) and (parts[-1] in _IDENTIFIER.split() or parts[0] in ("id", "code", "cod", "codigo", "código"))
+
+
+class Money(IntEnum):
+    """How surely a heading names the money that was lost."""
+
+    NO = -6
+    # Money, but not a loss: a premium, a limit or a recovery.
+    OTHER = -3
+    SILENT = 0
+    MAYBE = 1
+    YES = 3
+
+
+def money_in(heading: str) -> Money:
+    subject = re.split(r"(?i)[ _]per[ _]", heading)[0]
+    parts = words(subject)
+    if not has_a_currency(subject):
+        # "Injury costs" are money. "Loss (barrels)" and "Number of losses" are not.
+        ends_in_money = bool(parts) and parts[-1] in _MONEY.split()
+        is_a_count = says_any(subject, "number no count") and says_any(subject, "of")
+        if says_identifier(subject) or is_a_count or (says_any(subject, _NO_MONEY) and not ends_in_money):
+            return Money.NO
+    if says_recovery(subject) or (says_any(subject, _OTHER_MONEY) and not says_any(subject, "loss losses damages")):
+        return Money.OTHER
+    if has_a_currency(subject) or says_any(subject, _MONEY) or _MONEY_STEMS.search(subject) or parts == ["total"]:
+        return Money.YES
+    return Money.MAYBE if says_any(subject, _MAY_BE_MONEY) else Money.SILENT
+
+
+class RiskClass(IntEnum):
+    """How surely a heading names a class of risk."""
+
+    BOOKKEEPING = -1
+    SILENT = 0
+    SOME_TYPE = 1
+    CLASS = 2
+    RISK = 3
+
+
+def risk_class_in(heading: str) -> RiskClass:
+    is_type = says_any(heading, f"{_TYPE} {_CLASS}")
+    if says_any(heading, _BOOKKEEPING) or says_status(heading):
+        return RiskClass.BOOKKEEPING
+    if says_any(heading, _RISK) or (is_type and says_any(heading, _EVENT)) or heading.lower().endswith("ursache"):
+        return RiskClass.RISK
+    if says_any(heading, _CLASS) or heading.lower() == "event":
+        return RiskClass.CLASS
+    return RiskClass.SOME_TYPE if is_type or heading.lower().endswith("type") else RiskClass.SILENT

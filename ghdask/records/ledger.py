@@ -17,6 +17,7 @@ from ghdask.records.rows import NO_AMOUNT, Rows, listed
 
 # An amount this near its limit is at it, whatever rounding a conversion brought.
 _AT_THE_LIMIT = 1e-7
+_MANY_UNKNOWN = 0.25
 
 
 def money_columns(data: Data) -> dict[str, str]:
@@ -159,7 +160,12 @@ class Ledger:
                 rows.reject(NO_AMOUNT, np.isnan(x), column)
         if count := sum(int(marks.sum()) for marks in rows.unknown.values()):
             text = f"{count:,} events have no amount; they count in the frequency, as if they were like the others"
-            rows.notes.append(info("unknown-amounts", text))
+            share = count / (count + sum(int(kept.sum()) for kept in rows.kept.values()))
+            if share < _MANY_UNKNOWN:
+                rows.notes.append(info("unknown-amounts", text))
+            else:
+                doubt = f"They are {share:.0%} of all, so capital is too high if they were small; see skip_bad_rows"
+                rows.notes.append(warning("unknown-amounts", f"{text}. {doubt}", effect=share))
 
     def _paid(self, key: str) -> Floats:
         return np.nan_to_num(self.money[key]) if key in self.money else np.zeros(self.rows.size)

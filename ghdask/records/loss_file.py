@@ -14,7 +14,7 @@ from ghdask.job.schema import Data, LossFile
 from ghdask.names import name_key, tidy
 from ghdask.notes import Note, info, warning
 from ghdask.numerics import Floats, Ints
-from ghdask.records.amount_checks import identifier_notes
+from ghdask.records.amount_checks import money_notes
 from ghdask.records.currencies import check_currencies
 from ghdask.records.events import EventRows, event_labels, event_numbers
 from ghdask.records.ledger import Ledger, check_keys, money_columns
@@ -155,7 +155,7 @@ class Preparation:
                 used = rows.kept[column] | rows.merged
                 with rows.problems.gathering():
                     notes += check_currencies(rows.table, column, used, apart)
-            notes += identifier_notes(column, x)
+            notes += money_notes(column, x)
         return notes
 
     @property

@@ -201,11 +201,11 @@ class Repeats:
         repeats = np.flatnonzero(self._is_repeat & counted)
         if not repeats.size or self._is_by_chance is None:
             return []
-        fact = f"{repeats.size:,} rows repeat an earlier row in every column, as {self._example(repeats[0])}"
+        fact = f"{repeats.size:,} of the rows equal an earlier one in every column, as {self._example(repeats[0])}"
         if self._is_by_chance:
             text = f'{fact}. Chance explains that among such round amounts; duplicates = "keep" says that they stand'
             return [warning("rows-alike", text)]
         sizes = np.nansum(np.abs(self._amounts), axis=0)
         money = float(sizes[repeats].sum())
-        text = f'{fact}, and {amount_text(money)} counts twice; set duplicates = "drop", or "keep" if they are separate'
+        text = f'{fact}, so {amount_text(money)} may count twice; set duplicates = "drop", or "keep" if all are losses'
         return [warning("repeated-rows", text, effect=money / max(float(sizes[counted].sum()) - money, money, 1e-300))]

@@ -11,7 +11,7 @@ from ghdask.notes import Note, info, warning
 from ghdask.numerics import Ints
 from ghdask.records.columns import NO_ENTRY
 from ghdask.records.events import NO_EVENT, numbered_labels
-from ghdask.records.headings import says_any, says_event, says_recovery, says_status
+from ghdask.records.headings import Money, money_in, says_any, says_event, says_recovery, says_status
 from ghdask.records.rows import Rows
 from ghdask.records.valuations import are_costs_to_date
 
@@ -62,6 +62,7 @@ def _status_notes(rows: Rows, column: str, entries: list[Any]) -> list[Note]:
 def _recovery_notes(rows: Rows) -> list[Note]:
     used = {name_key(column) for column in rows.table.values}
     unused = [heading for heading in rows.table.headings if says_recovery(heading) and name_key(heading) not in used]
+    unused = [heading for heading in unused if money_in(heading) != Money.NO]
     if not unused or rows.data.recoveries or rows.data.insurance:
         return []
     return [info("recoveries-unused", f"column {unused[0]!r} is not taken off the losses; see `recoveries`")]

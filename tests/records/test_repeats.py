@@ -52,7 +52,7 @@ def test_repeats_in_one_file_warn_with_their_money_and_can_be_dropped():
     whole = ledger()
     doubled = pd.concat([whole, whole[10:13]])
     text = notes(load(doubled))["repeated-rows"]
-    assert "3 rows repeat" in text and "row 401 repeats row 11" in text and f"{whole.Loss[10:13].sum():,.0f}" in text
+    assert "3 of the rows" in text and "row 401 repeats row 11" in text and f"{whole.Loss[10:13].sum():,.0f}" in text
     assert used(load(doubled, duplicates="drop")) == sorted(whole.Loss)
     assert "repeated-rows" not in notes(load(doubled, threshold=whole.Loss[10:13].max() + 1))
 
