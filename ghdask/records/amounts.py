@@ -231,7 +231,7 @@ def _check_scales(table: Columns, column: str, amounts: Floats, has_suffix: np.n
 
 def currency_signs(entries: list[Any]) -> np.ndarray | None:
     """Each entry's currency sign or code, or "". None if every entry is a plain number."""
-    texts = [entry if isinstance(entry, str) else "" for entry in entries]
+    texts = entries if set(map(type, entries)) == {str} else [one if isinstance(one, str) else "" for one in entries]
     if not "".join(texts).encode(errors="replace").translate(None, b"0123456789.,-+() '"):
         return None
     shapes, shape_of = _shapes(_joined(texts))
