@@ -56,6 +56,8 @@ def parsed(spec: object, names: Sequence[str]) -> CopulaTable:
 
 def as_copula(spec: object, names: Sequence[str]) -> Copula:
     table = parsed(spec, names)
+    if "shrinkage" in table.keys:
+        raise InputError("shrinkage is for a gaussian or t copula whose matrix is fitted; remove it")
     copula = call_with(table.kind, table.keys, table.joined, also="join cells over apart")
     copula.join = table.join
     copula.over = table.over

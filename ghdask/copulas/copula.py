@@ -64,6 +64,8 @@ class Copula(ABC):
     over = "period"
     # False for a family that treats whole draws alike whatever `over` says.
     joins_each_period: ClassVar[bool] = True
+    # Whether `refit_options` draws a parameter, in place of fitting it to the resample.
+    draws_in_refits = False
 
     def __init__(self, names: Sequence[str]) -> None:
         self.names = list(names)
@@ -79,6 +81,14 @@ class Copula(ABC):
     def fitted(cls, names: Sequence[str], u: Floats) -> "Copula":
         """From pseudo-observations u[period, cell]."""
         raise NotImplementedError
+
+    def refit_options(self, random: np.random.Generator) -> Spec:
+        """Options of `fitted` that centre a refit on this estimate, where the plain ones would not."""
+        return {}
+
+    def unshrunk(self) -> "Copula":
+        """The copula to simulate records from, so that their refits centre on this estimate."""
+        return self
 
     @abstractmethod
     def transform(self, tails: Floats) -> Floats:

@@ -5,11 +5,17 @@ T_df(Z_i / sqrt(W)), where all cells share one W, which is chi-squared over df.
 
 The Gaussian copula's R is fitted as the correlation of the normal scores Phi^-1(u). The t copula's R is the scatter of
 the t scores, rescaled to a unit diagonal at each step of EM, and df maximises the pseudo-likelihood that results.
+With `shrinkage`, R is shrunk at each step too, and df maximises the sum of the pairs' likelihoods (Varin, Reid and
+Firth, 2011, "An overview of composite likelihood methods"). The whole likelihood would take the few periods that
+surround a shrunk matrix for heavy tails.
+
+A resample repeats its periods, and among many cells that upsets the whole likelihood too. So there a refit moves the
+estimate of 1 / df, up or down, by as much as a resample moves the pairs' estimate.
 """
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, cached_property
 from typing import Any, ClassVar
 
@@ -18,7 +24,9 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from ghdask.copulas.copula import Copula, Forced, Link
 from ghdask.copulas.correlation import checked_matrix, correlate, lower_factor
+from ghdask.copulas.observations import ranks
 from ghdask.copulas.pairs import Pair
+from ghdask.copulas.shrinkage import intensity_of, shrinkage_notes, shrunk
 from ghdask.distributions import GandH
 from ghdask.distributions.gamma import Gamma
 from ghdask.distributions.search import best_on_line
@@ -28,7 +36,11 @@ from ghdask.numerics import Exchange, Floats
 from ghdask.sampling.streams import SMALLEST_TAIL
 from ghdask.sampling.tables import QuantileTable
 from ghdask.sampling.tail_tables import tail_table, to_signed_tails
-from ghdask.specs import number
+from ghdask.specs import Spec, number
+
+_LEAST_DF, _MOST_DF = 2, 200
+# From so many cells, with at most so many periods for each, a resample's df is far from the record's.
+_MANY_CELLS, _PERIODS_A_CELL = 8, 15
 
 
 @cache
@@ -54,14 +66,50 @@ def _check_regular(matrix: Floats) -> None:
         raise InputError("some cells move exactly together, so a t copula cannot be fitted; pool them")
 
 
-def _t_correlation(scores: Floats, df: float) -> Floats:
-    """By EM: the scatter matrix, with each period weighted by 1 / (df + its squared distance)."""
+def _t_correlation(scores: Floats, df: float, intensity: float) -> Floats:
+    """By EM: the scatter matrix, with each period weighted by 1 / (df + its squared distance). It is not yet shrunk."""
     matrix = _as_correlation(scores.T @ scores)
-    _check_regular(matrix)
+    _check_regular(shrunk(matrix, intensity))
     for _ in range(20):
-        weights = 1 / (df + _squared_distances(scores, matrix))
+        weights = 1 / (df + _squared_distances(scores, shrunk(matrix, intensity)))
         matrix = _as_correlation((scores * weights[:, None]).T @ scores)
     return matrix
+
+
+def _t_scores_of(u: Floats) -> Callable[[float], Floats]:
+    """As a function of df. Ranks take few values, and the quantile is slow."""
+    distinct, places = np.unique(u, return_inverse=True)
+
+    def scores(df: float) -> Floats:
+        result = np.empty_like(u)
+        result[:] = stdtrit(df, distinct)[places.reshape(u.shape)]
+        return result
+
+    return scores
+
+
+def _pairwise_df(u: Floats) -> float:
+    """It maximises the mean log-density of the pairs' t copulas, each at the correlation of its normal scores."""
+    from scipy.optimize import minimize_scalar
+
+    z = ndtri(u)
+    first, second = np.triu_indices(u.shape[1], 1)
+    # A thin cell can be constant in a resample, and then has no correlation.
+    rho = np.clip(_as_correlation(z.T @ z + 1e-9 * np.eye(u.shape[1]))[first, second], -0.99, 0.99)
+    scores_at = _t_scores_of(u)
+
+    def loglik(df: float) -> float:
+        scores = scores_at(df)
+        x, y = scores[:, first], scores[:, second]
+        distances = (x * x - 2 * rho * x * y + y * y) / (1 - rho * rho)
+        constant = math.lgamma(df / 2 + 1) + math.lgamma(df / 2) - 2 * math.lgamma((df + 1) / 2)
+        joint = -(df + 2) / 2 * np.log1p(distances / df).mean()
+        margins = -(df + 1) * np.log1p(scores * scores / df).mean()
+        return float(constant + joint - margins)
+
+    bounds = 1 / _MOST_DF, 1 / _LEAST_DF
+    inside = minimize_scalar(lambda inverse: -loglik(1 / inverse), bounds=bounds, options={"xatol": 1e-7}).x
+    return float(max([1 / inside, _MOST_DF, _LEAST_DF], key=loglik))
 
 
 def _t_loglik(scores: Floats, matrix: Floats, df: float) -> float:
@@ -77,6 +125,9 @@ def _t_loglik(scores: Floats, matrix: Floats, df: float) -> float:
 class Gaussian(Copula):
     family = "gaussian"
     keys: ClassVar[tuple[str, ...]] = ("correlation",)
+    # Of a fitted matrix that was shrunk: by how much, and what it was before.
+    _intensity = 0.0
+    _before_shrinkage: Floats
 
     def __init__(self, names: Sequence[str], correlation: Any) -> None:
         super().__init__(names)
@@ -86,8 +137,23 @@ class Gaussian(Copula):
         self._normal, self._normal_tail = _normal_tables()
 
     @classmethod
-    def fitted(cls, names: Sequence[str], u: Floats) -> Copula:
-        return cls(names, _as_correlation(np.atleast_2d(np.cov(ndtri(u).T))))
+    def fitted(cls, names: Sequence[str], u: Floats, shrinkage: Any = None) -> Copula:
+        intensity = intensity_of(shrinkage, u)
+        matrix = _as_correlation(np.atleast_2d(np.cov(ndtri(u).T)))
+        copula = cls(names, shrunk(matrix, intensity))
+        copula._intensity, copula._before_shrinkage = intensity, matrix
+        copula.notes += shrinkage_notes(shrinkage, intensity, matrix, len(u))
+        return copula
+
+    def refit_options(self, random: np.random.Generator) -> Spec:
+        """A resample is noisier than its record, which "auto" would take for true differences."""
+        return {"shrinkage": self._intensity} if self._intensity else {}
+
+    def unshrunk(self) -> Copula:
+        if not self._intensity:
+            return self
+        keys = {key: getattr(self, key) for key in self.keys}
+        return type(self)(self.names, **keys | {"correlation": self._before_shrinkage})
 
     def exchange_tables(self, exchange: Exchange) -> None:
         self._factor = exchange(self._factor)
@@ -136,32 +202,49 @@ class StudentT(Gaussian):
     keys = ("correlation", "df")
     extra_inputs = 1
     given_inputs = 1
+    # What it was fitted to, where refits draw their df.
+    _observations: Floats
 
     def __init__(self, names: Sequence[str], correlation: Any, df: float) -> None:
         super().__init__(names, correlation)
         self.df = number("df", df, least=1, most=10_000)
 
     @classmethod
-    def fitted(cls, names: Sequence[str], u: Floats, correlation: Any = None, df: float | None = None) -> Copula:
+    def fitted(
+        cls, names: Sequence[str], u: Floats, shrinkage: Any = None, correlation: Any = None, df: float | None = None
+    ) -> Copula:
         """For each df the correlation is the t scores' scatter, by EM; df maximises that profile."""
-        # Ranks take few values, and the quantile is slow.
-        distinct, places = np.unique(u, return_inverse=True)
+        if correlation is not None and shrinkage is not None:
+            raise InputError("shrinkage is for a fitted matrix; remove it, or remove correlation")
+        intensity = intensity_of(shrinkage, u)
+        scores_at = _t_scores_of(u)
 
         def profile(nu: float) -> tuple[float, Floats]:
-            scores = np.empty_like(u)
-            scores[:] = stdtrit(nu, distinct)[places.reshape(u.shape)]
+            scores = scores_at(nu)
             if correlation is None:
-                matrix = _t_correlation(scores, nu)
+                matrix = _t_correlation(scores, nu, intensity)
             else:
                 matrix = checked_matrix(correlation, names)
                 _check_regular(matrix)
-            return _t_loglik(scores, matrix, nu), matrix
+            return _t_loglik(scores, shrunk(matrix, intensity), nu), matrix
 
         at_end = False
-        if df is None:
-            log_df, at_end = best_on_line(lambda v: profile(math.exp(v))[0], math.log(2), math.log(200))
+        fits_both = df is None and correlation is None
+        if df is None and intensity:
+            df = _pairwise_df(u)
+            at_end = df in (_LEAST_DF, _MOST_DF)
+        elif df is None:
+            log_df, at_end = best_on_line(lambda v: profile(math.exp(v))[0], math.log(_LEAST_DF), math.log(_MOST_DF))
             df = math.exp(log_df)
-        copula = cls(names, profile(number("df", df, least=1))[1], df)
+        _, matrix = profile(number("df", df, least=1))
+        copula = cls(names, shrunk(matrix, intensity), df)
+        copula._intensity, copula._before_shrinkage = intensity, matrix
+        if correlation is None:
+            copula.notes += shrinkage_notes(shrinkage, intensity, matrix, len(u))
+        has_many_cells = len(names) >= _MANY_CELLS and len(u) <= _PERIODS_A_CELL * len(names)
+        if fits_both and (has_many_cells or intensity):
+            copula.draws_in_refits = True
+            copula._observations = u
         if at_end:
             copula.notes.append(
                 warning(
@@ -170,6 +253,19 @@ class StudentT(Gaussian):
                 )
             )
         return copula
+
+    @cached_property
+    def _own_pairwise_df(self) -> float:
+        return _pairwise_df(ranks(self._observations))
+
+    def refit_options(self, random: np.random.Generator) -> Spec:
+        options = super().refit_options(random)
+        if self.draws_in_refits:
+            resample = ranks(random.choice(self._observations, len(self._observations)))
+            move = 1 / _pairwise_df(resample) - 1 / self._own_pairwise_df
+            inverse = 1 / self.df + random.choice([-1, 1]) * move
+            options["df"] = 1 / min(max(inverse, 1 / _MOST_DF), 1 / _LEAST_DF)
+        return options
 
     @cached_property
     def _own_tables(self) -> tuple[QuantileTable, Floats]:

@@ -17,15 +17,20 @@ from ghdask.numerics import Floats
 FEWEST_PERIODS = 12
 
 
-def check_periods(values: Floats, names: Sequence[str]) -> list[Note]:
+def fewest_periods(cells: int, is_shrunk: bool) -> int:
+    return FEWEST_PERIODS if is_shrunk else max(FEWEST_PERIODS, 2 * cells)
+
+
+def check_periods(values: Floats, names: Sequence[str], is_shrunk: bool = False) -> list[Note]:
     """Refuse values[period, cell] that cannot show dependence, and note heavy ties."""
     periods, size = values.shape
     if size < 2:
         raise InputError("there is one cell, so there is no dependence to fit; remove this table")
-    if periods < (needed := max(FEWEST_PERIODS, 2 * size)):
+    if periods < (needed := fewest_periods(size, is_shrunk)):
+        shrink = 'give a gaussian or t copula shrinkage = "auto", ' if periods >= FEWEST_PERIODS else ""
         raise InputError(
             f"{periods} whole periods are too few to fit the dependence of {size} cells, which needs {needed}; "
-            "use a shorter period, pool cells, or declare the copula's parameters"
+            f"use a shorter period, pool cells, {shrink}or declare the copula's parameters"
         )
     notes = []
     for name, column in zip(names, values.T, strict=True):

@@ -81,15 +81,14 @@ class ModelSpecification:
                     cell = scenario.blended_into(cell, self.periods_a_year)
         return cell
 
-    def model(self, fitted: dict[str, FittedCell], record_for: Callable[[str], Record | None]) -> Model:
-        """`record_for` gives the record that a dependence model is to be fitted to."""
+    def model(self, fitted: dict[str, FittedCell], fit_copula: Callable[[str, CopulaSpecification], Copula]) -> Model:
         cells = {name: self.cell(name, fitted) for name in self.names}
         dependence = {}
+        problems = Problems()
         for name, copula in self.dependence.items():
-            if isinstance(copula, CopulaSpecification):
-                with about(f"dependence.{name}"), step("copulas fitted"):
-                    copula = copula.fit(record_for(name), self.names, fitted)
-            dependence[name] = copula
+            with problems.gathering(), about(f"dependence.{name}"), step("copulas fitted"):
+                dependence[name] = fit_copula(name, copula) if isinstance(copula, CopulaSpecification) else copula
+        problems.refuse()
         return Model(
             cells, dependence, self.periods, self.sampling, self.shocks, self.covers, self.insurance_cap, self.unit
         )
@@ -116,7 +115,8 @@ class Calibration:
     ) -> "Calibration":
         posteriors = specification.posteriors(record, external) if record else {}
         fitted = specification.fit_cells(record, external, posteriors) if record else {}
-        return cls(specification, specification.model(fitted, lambda _: record), fitted, posteriors, record, external)
+        model = specification.model(fitted, lambda _, copula: copula.fit(record, specification.names, fitted))
+        return cls(specification, model, fitted, posteriors, record, external)
 
     def _observed(self, cells: Mapping[str, Cell], like: Record) -> Observation:
         model = replace(self.model, cells={**self.model.cells, **cells}, covers={})

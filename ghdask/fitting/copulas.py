@@ -17,7 +17,7 @@ from ghdask.aggregation.compound import Compound
 from ghdask.aggregation.totals import total_law
 from ghdask.copulas import Copula, as_copula, parsed
 from ghdask.copulas.correlation import refuse_doubtful_order, without_cells
-from ghdask.copulas.observations import FEWEST_PERIODS, check_periods, ranks, through_laws
+from ghdask.copulas.observations import check_periods, fewest_periods, ranks, through_laws
 from ghdask.distributions import Law
 from ghdask.distributions.frequency import Fixed
 from ghdask.errors import InputError, about, unknown
@@ -115,6 +115,10 @@ class CopulaSpecification:
         periods = periods_a_year if over == "year" else 1
         return cls(kind, join, margins, keys, over, periods, notes, apart)
 
+    @property
+    def _is_shrunk(self) -> bool:
+        return bool(self.options.get("shrinkage"))
+
     def _joins_counts(self, cell: FittedCell | None) -> bool:
         return self.join == "counts" and (cell is None or cell.frequency is not None)
 
@@ -177,7 +181,7 @@ class CopulaSpecification:
     def _check_years(self, record: Record, cells: int) -> list[Note]:
         """Refuse a record with too few whole years, and say which periods lie outside them."""
         runs = record.runs(self.periods)
-        needed = max(FEWEST_PERIODS, 2 * cells)
+        needed = fewest_periods(cells, self._is_shrunk)
         if len(runs) < needed:
             raise InputError(
                 f'{len(runs)} whole years are too few to fit the dependence of {cells} cells with over = "year", which '
@@ -196,19 +200,34 @@ class CopulaSpecification:
         notes = self.notes + self._footing_notes(record, names, fitted)
         if self.over == "year":
             notes += self._check_years(record, len(names))
-        notes += check_periods(values, names)
+        notes += check_periods(values, names, self._is_shrunk)
         if self.margins == "ranks":
             u = ranks(values)
         else:
             _refuse_uneven_margins(record, fitted)
             u = through_laws(values, [self._law(name, fitted) for name in names], names)
+        copula = self._fitted_to(u, names)
+        copula.notes += notes
+        return copula
+
+    def _fitted_to(self, u: Floats, names: Sequence[str]) -> Copula:
         other_keys = " ".join([*self.kind.keys, "margins", "join", "cells", "over", "apart"])
         copula = call_with(self.kind.fitted, self.options, names, u, also=other_keys)
         copula.join = self.join
         copula.over = self.over
         copula.apart = self.apart
-        copula.notes += notes
         return copula
+
+    def refit(
+        self, record: Record, fitted: Mapping[str, FittedCell], estimate: Copula, random: np.random.Generator
+    ) -> Copula:
+        """To a resample. One that lacks a thin cell, or has too few distinct periods, gives way to simulated ranks."""
+        centred = replace(self, options=self.options | estimate.refit_options(random))
+        try:
+            return centred.fit(record, estimate.names, fitted)
+        except InputError:
+            periods = max(len(record.runs(self.periods)), fewest_periods(len(estimate.names), self._is_shrunk))
+            return centred._fitted_to(ranks(estimate.unshrunk().sample(periods, random)), estimate.names)
 
     def rearranged(
         self, record: Record, copula: Copula, fitted: Mapping[str, FittedCell], random: np.random.Generator
@@ -217,7 +236,7 @@ class CopulaSpecification:
         assert record.periods is not None
         values = self.values(record, copula.names, fitted)
         runs = record.runs(self.periods)
-        u = copula.sample(len(runs), random)
+        u = copula.unshrunk().sample(len(runs), random)
         periods = dict(record.periods)
         for name, column, wanted in zip(copula.names, values.T, u.T, strict=True):
             # The period with the k-th smallest value moves to where the k-th smallest uniform is.

@@ -127,10 +127,12 @@ class ModelBootstrap(Analysis):
         work, count = self.work(self.accuracy), self.settings.replications
         fixed = {"kind": self.settings.kind, "draws": self.accuracy.draws}
         is_weighted = self.accuracy.one_weighted_sample
-        mark = basis.mark(basis.source_of_refits, work.quantities, fixed, is_weighted)
+        # Earlier releases fitted such a copula's df to each resample, and their replications were off centre.
+        drawn = [name for name, copula in self.original.model.dependence.items() if copula.draws_in_refits]
+        mark = basis.mark(basis.source_of_refits, work.quantities, fixed, is_weighted, *drawn)
         layout = work.layout("bootstrap", count, _REPLICATIONS_A_TASK, mark, fixed)
         batch = work.batch(layout, refit_trials(self.work, count, self.original.model, self.accuracy))
-        return [replace(batch, earlier_mark=earlier_bootstrap_mark(basis, layout, is_weighted))]
+        return [batch if drawn else replace(batch, earlier_mark=earlier_bootstrap_mark(basis, layout, is_weighted))]
 
     def _rows(self, risk: Sequence[RiskRow], replicated: Replicated) -> list[BootstrapRow]:
         rows = []

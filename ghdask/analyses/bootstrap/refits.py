@@ -3,17 +3,22 @@
 A refit of `auto` would add the same bias again, so its severities are drawn from their posterior instead.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from ghdask.copulas import Copula
 from ghdask.fitting.auto.posterior import DRAWS
 from ghdask.fitting.calibration import Calibration
-from ghdask.fitting.cells import CellPosteriors
-from ghdask.fitting.copulas import common_footing
+from ghdask.fitting.cells import CellPosteriors, FittedCell
+from ghdask.fitting.copulas import CopulaSpecification, common_footing
 from ghdask.records.observe import Observation
 from ghdask.records.record import Record
 from ghdask.sampling.streams import generator
+
+# The cells, and for each dependence model the record to fit it to.
+_Refit = tuple[dict[str, FittedCell], Callable[[str], Record]]
 
 
 def _record_of(original: Calibration) -> Record:
@@ -21,13 +26,23 @@ def _record_of(original: Calibration) -> Record:
     return original.record
 
 
+def _with_copulas(
+    original: Calibration, fitted: dict[str, FittedCell], record_for: Callable[[str], Record], seed: int, number: int
+) -> Calibration:
+    def refit_copula(name: str, specification: CopulaSpecification) -> Copula:
+        random = generator(seed, "copula refit", name, number)
+        return specification.refit(record_for(name), fitted, original.model.dependence[name], random)
+
+    return Calibration(original.specification, original.specification.model(fitted, refit_copula), fitted)
+
+
 def _resampled_refit(
     original: Calibration, posteriors: dict[str, CellPosteriors], random: np.random.Generator
-) -> Calibration:
+) -> _Refit:
     record = _record_of(original).resampled(random)
     external = original.external.resampled(random) if original.external else None
     fitted = original.specification.fit_cells(record, external, posteriors, resampled=True)
-    return Calibration(original.specification, original.specification.model(fitted, lambda _: record), fitted)
+    return fitted, lambda _: record
 
 
 def _simulated_external(original: Calibration, random: np.random.Generator) -> Record | None:
@@ -53,7 +68,7 @@ def _steady(record: Record) -> Record:
 
 def _simulated_refit(
     original: Calibration, posteriors: dict[str, CellPosteriors], random: np.random.Generator
-) -> Calibration:
+) -> _Refit:
     specification = original.specification
     observed = _record_of(original)
     observation = original.observed_fits(observed)
@@ -72,7 +87,7 @@ def _simulated_refit(
         copula = original.model.dependence[dependence]
         return specification.copula_specifications[dependence].rearranged(record, copula, fitted, random)
 
-    return Calibration(specification, specification.model(fitted, record_following), fitted)
+    return fitted, record_following
 
 
 def _with_drawn_scenarios(original: Calibration, seed: int, number: int) -> Calibration:
@@ -98,4 +113,5 @@ def refit(original: Calibration, kind: str, seed: int, number: int) -> Calibrati
     draw = int(generator(seed, "posterior", "", 0).permutation(DRAWS)[number % DRAWS])
     posteriors = {name: cell.drawn(draw) for name, cell in original.posteriors.items()}
     of_kind = _simulated_refit if kind == "parametric" else _resampled_refit
-    return of_kind(original, posteriors, generator(seed, "bootstrap", kind, number))
+    fitted, record_for = of_kind(original, posteriors, generator(seed, "bootstrap", kind, number))
+    return _with_copulas(original, fitted, record_for, seed, number)
