@@ -23,6 +23,8 @@ _TO_COEFFICIENTS = np.linalg.inv(np.vander(CUBIC_NODES, increasing=True))
 # A Chebyshev interpolant errs most at its ends and its middle.
 _CHECKS = np.array([0.0, 0.5, 1.0])
 _MOST_SEGMENTS = 200_000
+# Relative to a tail probability: what a few operations do to it, and the narrowest segment.
+_ROUNDING, _SLIVER = 4e-15, 1e-13
 # Pieces below p = 1/2; the next one holds that single point.
 _USED = PIECES_A_SIDE - (1 << PIECE_BITS)
 _OCTAVE, _STEP = np.divmod(np.arange(_USED), 1 << PIECE_BITS)
@@ -141,10 +143,12 @@ def _fit_segments(law: Law, upper: bool, scale: float, low: Floats, high: Floats
     exact = values[4:]
     t = _CHECKS[:, None]
     error = np.abs(((cubics[3] * t + cubics[2]) * t + cubics[1]) * t + cubics[0] - exact)
-    good = np.all(error <= law.table_tolerance * np.maximum(np.abs(exact), scale), axis=0)
+    # Where a blend or a splice crosses a far tail, the rounding of p itself moves the quantile beyond the tolerance.
+    from_rounding = np.abs(exact[2] - exact[0]) * _ROUNDING * high / np.maximum(high - low, _SLIVER * high)
+    good = np.all(error <= law.table_tolerance * np.maximum(np.abs(exact), scale) + from_rounding, axis=0)
 
     # Probabilities cannot be told apart inside a sliver, so it takes the value at its middle.
-    sliver = ~good & (high - low < 1e-13 * high)
+    sliver = ~good & (high - low < _SLIVER * high)
     cubics[0, sliver] = exact[1, sliver]
     cubics[1:, sliver] = 0.0
     return cubics, good | sliver

@@ -1,5 +1,7 @@
 """Experts' scenarios, as cells of their own and blended into others."""
 
+import math
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -137,3 +139,40 @@ def test_amounts_that_no_law_can_meet_are_refused_with_the_cause(scenario, messa
     cells = {"capped": compound(poisson(5), lognormal() | {"cap": 100}), "total only": {"loss": lognormal()}}
     with pytest.raises(ghdask.InputError, match=f"scenarios.x: .*{message}"):
         model_of(cells=cells, scenarios={"x": scenario})
+
+
+@pytest.mark.parametrize(
+    "light, twin",
+    [
+        ({"family": "weibull", "shape": 0.8, "scale": 30}, stats.weibull_min(0.8, scale=30)),
+        ({"family": "gamma", "shape": 2, "scale": 40}, stats.gamma(2, scale=40)),
+        ({"family": "exponential", "scale": 50}, stats.expon(scale=50)),
+        ({"family": "lognormal", "mu": 3, "sigma": 0.6}, stats.lognorm(0.6, scale=math.exp(3))),
+    ],
+)
+def test_a_blend_far_beyond_a_light_tail(tmp_path, light, twin):
+    scenario = {"cell": "a", "amounts": {20: 2000, 100: 9000}}
+    run = run_job(
+        tmp_path,
+        cells={"a": compound(poisson(3), light)},
+        scenarios={"s": scenario},
+        levels=[0.97, 0.995],
+        method="fft",
+    )
+    # Each loss picks its stretch by the expert's chances, and then follows the light law within it.
+    random = np.random.default_rng(1)
+    counts = random.poisson(3, 400_000)
+    stretch = random.choice(3, counts.sum(), p=[1 - 1 / 60, 1 / 60 - 1 / 300, 1 / 300])
+    edges = twin.sf([0, 2000, 9000, np.inf])
+    amounts = twin.isf(random.uniform(edges[stretch + 1], edges[stretch]))
+    years = np.bincount(np.repeat(np.arange(counts.size), counts), amounts, counts.size)
+    for level in (0.97, 0.995):
+        beyond = np.mean(years > row(run, "total", level)["var"])
+        assert beyond == pytest.approx(1 - level, abs=4 * math.sqrt((1 - level) / years.size))
+
+
+def test_a_splice_far_beyond_its_body():
+    body, tail = {"family": "weibull", "shape": 1.2, "scale": 10}, {"family": "pareto", "alpha": 2, "minimum": 300}
+    law = ghdask.law({"family": "spliced", "body": body, "tail": tail, "at": 300, "tail_probability": 0.02})
+    total = ghdask.compound({"family": "fixed", "n": 2}, law)
+    assert total.cdf(250) == pytest.approx(0.98**2, rel=1e-4)
