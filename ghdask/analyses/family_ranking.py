@@ -10,8 +10,8 @@ from ghdask.engine.replications import Replicated, Replications, label
 from ghdask.engine.store import Store
 from ghdask.errors import InputError, about
 from ghdask.fitting.auto.fit import AUTO, AutoFit
-from ghdask.fitting.cells import auto_posteriors
 from ghdask.fitting.fit import SeverityFit, ranked_fits
+from ghdask.fitting.posteriors import auto_posteriors
 from ghdask.fitting.specification import FitSpecification
 from ghdask.job.schema import Bootstrap, CellFit
 from ghdask.mapping import step

@@ -8,9 +8,10 @@ import numpy as np
 
 from ghdask.copulas import Copula
 from ghdask.errors import InputError, Problems, about, unknown
-from ghdask.fitting.cells import CellPosteriors, FittedCell, auto_posteriors, check_specification, fit_cell
+from ghdask.fitting.cells import CellPosteriors, FittedCell, check_specification, fit_cell
 from ghdask.fitting.copulas import CopulaSpecification, dependence_models
 from ghdask.fitting.fit import check_candidates
+from ghdask.fitting.posteriors import auto_posteriors
 from ghdask.fitting.scenarios import Scenario, declared_scenarios, placed_scenarios, return_period
 from ghdask.job.schema import CellFit, Fitting, ModelKeys
 from ghdask.mapping import step

@@ -1,6 +1,5 @@
-"""A cell fitted to its part of a loss record: alone, or with the others that ask for severity = "auto"."""
+"""A cell fitted to its part of a loss record."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -13,9 +12,8 @@ from ghdask.distributions.frequency import Binomial, grossed_up
 from ghdask.distributions.mixture import mixture
 from ghdask.distributions.truncated import Truncated
 from ghdask.errors import InputError, about, unknown
-from ghdask.fitting.auto.fit import AUTO, AutoFit, fit_together
+from ghdask.fitting.auto.fit import AUTO, AutoFit
 from ghdask.fitting.auto.posterior import Posterior
-from ghdask.fitting.auto.sample import Sample
 from ghdask.fitting.estimate import TooFewLosses
 from ghdask.fitting.fit import CANDIDATES, SeverityFit, ranked_fits
 from ghdask.fitting.frequency import Trend, fit_frequency, fit_trend, share_notes
@@ -343,45 +341,3 @@ def check_specification(specification: CellFit) -> None:
             raise InputError(f'severity = "auto" chooses how to fit, so it takes no `{key}`; remove one of them')
     if specification.gross_up:
         raise InputError('severity = "auto" models only the recorded losses; remove gross_up, or choose a family')
-
-
-def _positive(losses: Floats) -> Floats:
-    if np.any(losses <= 0):
-        raise InputError('severity = "auto" needs positive losses; choose gh, or set a threshold')
-    return losses
-
-
-def _samples(name: str, record: Record, external: Record | None, specification: CellFit) -> list[Sample]:
-    """The cell's own losses, and then any external ones, which are one more cell to learn from."""
-    weight = weight_of(name, record, specification)
-    if specification.model == "totals":
-        totals = period_totals(name, record)
-        totals = totals[totals != 0]
-        return [Sample(_positive(totals), specification.totals_threshold, totals.size / record.years, weight)]
-    losses = _positive(record.amounts[name])
-    threshold, scheme = record.threshold_and_scheme(name)
-    # The rate only weighs the cells against each other, so it need not allow for a trend or for thresholds.
-    rate = record.events(name).sum() / record.years / np.average(record.conditions.exposure, weights=record.coverage)
-    if external is None or not len(external.amounts.get(name, ())):
-        return [Sample(losses, threshold, rate, weight, scheme)]
-    outside = _positive(external.amounts[name])
-    share = external_share(specification, losses.size, outside.size)
-    return [
-        Sample(losses, threshold, rate * (1 - share), weight, scheme),
-        Sample(outside, external.threshold, rate * share, weight),
-    ]
-
-
-def auto_posteriors(
-    record: Record, external: Record | None, specifications: Mapping[str, CellFit]
-) -> dict[str, CellPosteriors]:
-    samples = {}
-    for name, specification in specifications.items():
-        if specification.severity == AUTO:
-            with about(f"cell {name!r}"):
-                own = _samples(name, record, external, specification)
-            samples[name] = [replace(sample, tail_start=specification.tail_start) for sample in own]
-    if not samples:
-        return {}
-    in_order = iter(fit_together([sample for own in samples.values() for sample in own]))
-    return {name: CellPosteriors(*(next(in_order) for _ in own)) for name, own in samples.items()}
