@@ -128,10 +128,15 @@ class Calibration:
         """The model behind the capital, blends included. External losses are other firms', so they are left out."""
         cells = {}
         for name, cell in self.fitted.items():
-            if cell.external:
+            own = replace(cell, external=None)
+            cap = cell.specification.cap
+            # The cap is in next year's prices, so it did not hold for losses that inflation has taken above it.
+            if cap is not None and np.any(like.amounts[name] > cap):
+                own = replace(own, specification=cell.specification.model_copy(update={"cap": None}))
+            if cell.external or own.specification is not cell.specification:
                 # A blend needs the external losses where the cell's own law ends below the expert's amounts.
                 with suppress(InputError):
-                    cells[name] = self.specification.cell(name, {name: replace(cell, external=None)})
+                    cells[name] = self.specification.cell(name, {name: own})
         return self._observed(cells, like)
 
     def observed_fits(self, like: Record) -> Observation:

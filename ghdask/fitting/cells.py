@@ -243,6 +243,22 @@ def _next_frequency(
     return frequency, trend, count_notes + notes + share_notes(record, shares)
 
 
+def _cap_notes(name: str, record: Record, cap: float) -> list[Note]:
+    """A loss above the cap refutes it, unless only inflation took it there."""
+    restated = record.amounts[name]
+    is_above = restated > cap
+    as_recorded = restated[is_above] / record.conditions.prices[record.periods_of(name)[is_above]]
+    if np.any(as_recorded > cap * (1 + 1e-12)):
+        raise InputError(f"cap is {cap:g}, yet a loss of {as_recorded.max():g} is recorded; raise the cap")
+    if not is_above.any():
+        return []
+    text = (
+        f"inflation takes {is_above.sum():,} of its losses above the cap, to {restated.max():g} at most; they are "
+        "fitted so, and the cap holds for next year's"
+    )
+    return [info("restated-above-cap", text)]
+
+
 def _fit_compound(
     name: str, record: Record, specification: CellFit, resampled: bool, posterior: Posterior | None
 ) -> FittedCell:
@@ -257,8 +273,8 @@ def _fit_compound(
             f"{censored:,} losses are censored at their limit; the model's losses have no limit, unless `cap` sets one"
         )
         fitted.remarks.append(info("censored", text))
-    if not resampled and specification.cap is not None and np.any(x > specification.cap):
-        raise InputError(f"cap is {specification.cap:g}, yet a loss of {x.max():g} is recorded; raise the cap")
+    if not resampled and specification.cap is not None:
+        fitted.remarks.extend(_cap_notes(name, record, specification.cap))
     if specification.gross_up:
         if specification.approach != "truncated" or threshold is None or not fitted.fit.models_unrecorded:
             raise InputError("gross_up needs a threshold, the truncated approach, and a family that goes below it")
@@ -313,7 +329,8 @@ def fit_cell(
     posteriors: CellPosteriors,
 ) -> FittedCell:
     with about(f"cell {name!r}"):
-        if external and (specification.model == "totals" or specification.gross_up):
+        has_external = external is not None and len(external.amounts.get(name, ())) > 0
+        if has_external and (specification.model == "totals" or specification.gross_up):
             raise InputError('external losses are mixed into single losses, so not with gross_up or model = "totals"')
         try:
             if specification.model == "totals":
