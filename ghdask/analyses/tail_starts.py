@@ -31,7 +31,7 @@ def _cell_with(calibration: Calibration, name: str, posteriors: CellPosteriors) 
     assert calibration.record is not None
     specification = calibration.specification
     settings = specification.cell_specifications[name]
-    fitted = fit_cell(name, calibration.record, calibration.external, settings, True, posteriors)
+    fitted = fit_cell(name, calibration.record, calibration.external, settings, calibration.fitted[name], posteriors)
     return specification.cell(name, {name: fitted})
 
 

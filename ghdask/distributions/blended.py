@@ -33,7 +33,8 @@ class Blended(Law):
             if not mass > law.least_mass:
                 where = f"up to {high:g}" if low == -math.inf else f"above {low:g}"
                 where += f" and up to {high:g}" if math.isfinite(high - low) else ""
-                raise InputError(f"the law has no losses {where}, so no rescaling can put any there")
+                remedy = "give amounts within its range, or a law or threshold that reaches them"
+                raise InputError(f"the law has no losses {where}, so no rescaling can put any there; {remedy}")
         # These are 1 where the law already had the probability that is asked for.
         self.ratios = np.diff(self._new) / np.diff(self._old)
         self.nesting = law.nesting

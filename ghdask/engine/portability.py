@@ -15,6 +15,7 @@ import numpy as np
 import xxhash
 
 from ghdask.engine.batch import Work
+from ghdask.engine.replications import FAILED
 from ghdask.engine.store import Store, origin
 from ghdask.numerics import Compiled, Floats, tables_of
 
@@ -107,10 +108,13 @@ def gap_to(store: Store, task: int, values: Mapping[str, Floats]) -> float:
     read = store.reader(task)
     typical = _typical_draw(values) if store.layout.axis == "draw" else None
     gaps = []
+    # A replication that failed then, and that this code can make, is no disagreement.
+    has_failures = store.layout.labels.get("quantity", [""])[0] == FAILED
+    items = read("value", ())[0, : values["value"].shape[-1]] == 0 if has_failures else slice(None)
     for array, index in store.series():
         fresh = values[array][index]
         floor = np.maximum(_sizes(fresh).max(axis=-1, keepdims=True), _NOISE) if typical is None else typical
-        gaps.append(_gap(read(array, index)[..., : fresh.shape[-1]], fresh, floor))
+        gaps.append(_gap(read(array, index)[..., : fresh.shape[-1]][..., items], fresh[..., items], floor))
     return max(gaps)
 
 

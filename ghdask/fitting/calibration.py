@@ -9,9 +9,9 @@ import numpy as np
 from ghdask.copulas import Copula
 from ghdask.errors import InputError, Problems, about, unknown
 from ghdask.fitting.cells import CellPosteriors, FittedCell, check_specification, fit_cell
-from ghdask.fitting.copulas import CopulaSpecification, dependence_models
+from ghdask.fitting.copulas import CopulaSpecification, dependence_models, fit_copula
 from ghdask.fitting.fit import check_candidates
-from ghdask.fitting.posteriors import auto_posteriors
+from ghdask.fitting.posteriors import auto_posteriors, borrowed_posteriors, thin_cells
 from ghdask.fitting.scenarios import Scenario, declared_scenarios, placed_scenarios, return_period
 from ghdask.job.schema import CellFit, Fitting, ModelKeys
 from ghdask.mapping import step
@@ -43,6 +43,8 @@ class ModelSpecification:
     periods_a_year: int = 1
     insurance_cap: float | None = None
     unit: str | None = None
+    # Whether thin cells borrow their laws. A backtest must not borrow where the model that it tests did not.
+    borrows: bool = False
 
     @property
     def copula_specifications(self) -> dict[str, CopulaSpecification]:
@@ -54,19 +56,21 @@ class ModelSpecification:
 
     def posteriors(self, record: Record, external: Record | None) -> dict[str, CellPosteriors]:
         with step("hierarchical models fitted"):
-            return auto_posteriors(record, external, self.cell_specifications)
+            own = auto_posteriors(record, external, self.cell_specifications)
+            return own | (borrowed_posteriors(record, external, self.cell_specifications) if self.borrows else {})
 
     def fit_cells(
-        self, record: Record, external: Record | None, posteriors: Mapping[str, CellPosteriors], resampled: bool = False
-    ) -> dict[str, FittedCell]:
-        """`posteriors` holds the severities of the cells that are fitted together."""
+        self, record: Record, external: Record | None, posteriors: Mapping[str, CellPosteriors],
+        estimates: Mapping[str, FittedCell] | None = None,
+    ) -> dict[str, FittedCell]:  # fmt: skip
+        """`posteriors` holds the severities of the cells that are fitted together. A refit is given the `estimates`."""
         fitted = {}
         problems = Problems()
         with step("cells fitted", len(self.cell_specifications)) as advance:
             for name, specification in self.cell_specifications.items():
                 with problems.gathering():
                     own = posteriors.get(name, CellPosteriors())
-                    fitted[name] = fit_cell(name, record, external, specification, resampled, own)
+                    fitted[name] = fit_cell(name, record, external, specification, (estimates or {}).get(name), own)
                 advance(1)
         problems.refuse()
         return fitted
@@ -78,17 +82,19 @@ class ModelSpecification:
         cell = self.unblended(name, fitted)
         for title, scenario in self.scenarios.items():
             if scenario.cell == name:
+                if name in fitted:
+                    cell = scenario.with_enough_losses(cell, self.periods_a_year)
                 with about(f"scenarios.{title}"):
                     cell = scenario.blended_into(cell, self.periods_a_year)
         return cell
 
-    def model(self, fitted: dict[str, FittedCell], fit_copula: Callable[[str, CopulaSpecification], Copula]) -> Model:
+    def model(self, fitted: dict[str, FittedCell], fit: Callable[[str, CopulaSpecification], Copula]) -> Model:
         cells = {name: self.cell(name, fitted) for name in self.names}
         dependence = {}
         problems = Problems()
         for name, copula in self.dependence.items():
             with problems.gathering(), about(f"dependence.{name}"), step("copulas fitted"):
-                dependence[name] = fit_copula(name, copula) if isinstance(copula, CopulaSpecification) else copula
+                dependence[name] = fit(name, copula) if isinstance(copula, CopulaSpecification) else copula
         problems.refuse()
         return Model(
             cells, dependence, self.periods, self.sampling, self.shocks, self.covers, self.insurance_cap, self.unit
@@ -116,8 +122,14 @@ class Calibration:
     ) -> "Calibration":
         posteriors = specification.posteriors(record, external) if record else {}
         fitted = specification.fit_cells(record, external, posteriors) if record else {}
-        model = specification.model(fitted, lambda _, copula: copula.fit(record, specification.names, fitted))
-        return cls(specification, model, fitted, posteriors, record, external)
+        dependence = dict(specification.dependence)
+
+        def fit(name: str, asked: CopulaSpecification) -> Copula:
+            dependence[name], copula = fit_copula(asked, record, specification.names, fitted)
+            return copula
+
+        model = specification.model(fitted, fit)
+        return cls(replace(specification, dependence=dependence), model, fitted, posteriors, record, external)
 
     def _observed(self, cells: Mapping[str, Cell], like: Record) -> Observation:
         model = replace(self.model, cells={**self.model.cells, **cells}, covers={})
@@ -251,6 +263,8 @@ def calibrate(job: ModelKeys) -> Calibration:
         inputs = _load(job)
     record = _record(inputs, INTERNAL)
     specification = model_specification(job, record)
+    if record and thin_cells(record, specification.cell_specifications):
+        specification = replace(specification, borrows=True)
     if record and specification.copula_specifications:
         # A resample of single months would lose the dependence that only whole years show.
         together = max(copula.periods for copula in specification.copula_specifications.values())
@@ -292,8 +306,19 @@ def _own_cell_notes(calibration: Calibration, name: str, factor: float, miss: st
     return notes
 
 
-def _blend_notes(scenario: Scenario, factor: float, miss: str) -> list[Note]:
+def _blend_notes(calibration: Calibration, scenario: Scenario, factor: float, miss: str) -> list[Note]:
+    assert scenario.cell is not None
+    specification = calibration.specification
     notes = []
+    before = specification.unblended(scenario.cell, calibration.fitted).frequency
+    after = calibration.model.cells[scenario.cell].frequency
+    if before and after and after.mean != before.mean:
+        recorded, taken = (count.mean * specification.periods_a_year for count in (before, after))
+        text = (
+            f"cell {scenario.cell!r} has had {recorded:.2g} losses a year, which is too few for its amounts, so the "
+            f"expert's are added, and it is taken to have {taken:.2g}"
+        )
+        notes.append(warning("scenario-adds-losses", text))
     if scenario.frequency is not None or scenario.family is not None:
         text = f"frequency and family have no effect, as it takes the count and the shape of cell {scenario.cell!r}"
         notes.append(warning("idle-key", text))
@@ -307,7 +332,7 @@ def scenario_notes(calibration: Calibration) -> list[Note]:
     notes = []
     for name, scenario in calibration.specification.scenarios.items():
         miss = _farthest_miss(scenario, model_years(calibration, name))
-        own = _blend_notes(scenario, *miss) if scenario.cell else _own_cell_notes(calibration, name, *miss)
+        own = _blend_notes(calibration, scenario, *miss) if scenario.cell else _own_cell_notes(calibration, name, *miss)
         notes += [note.about(f"scenarios.{name}") for note in own]
     return notes
 

@@ -1,6 +1,8 @@
 """A cell fitted to its part of a loss record."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +16,9 @@ from ghdask.distributions.truncated import Truncated
 from ghdask.errors import InputError, about, unknown
 from ghdask.fitting.auto.fit import AUTO, AutoFit
 from ghdask.fitting.auto.posterior import Posterior
-from ghdask.fitting.estimate import TooFewLosses
+from ghdask.fitting.estimate import LOSSES_A_PARAMETER, TooFewLosses
 from ghdask.fitting.fit import CANDIDATES, SeverityFit, ranked_fits
-from ghdask.fitting.frequency import Trend, fit_frequency, fit_trend, share_notes
+from ghdask.fitting.frequency import FEWEST_COUNTS, Trend, closed_cell_notes, fit_frequency, fit_trend, share_notes
 from ghdask.fitting.specification import FITTED_FAMILIES, FitSpecification
 from ghdask.job.schema import CellFit
 from ghdask.model import Cell
@@ -24,6 +26,11 @@ from ghdask.notes import Note, info, warning
 from ghdask.numerics import Floats
 from ghdask.records.observe import recorded_shares
 from ghdask.records.record import Record, Threshold, TruncationAndCensoring
+
+# The keys that say how a named family is fitted.
+_FIT_KEYS = ("estimator", "approach", "options", "candidates")
+_FEW_DISTINCT = 20
+_Ranked = tuple[list[SeverityFit], list[Note]]
 
 
 class Parameter(NamedTuple):
@@ -100,7 +107,10 @@ class FittedCell:
             all_losses, recorded_share = _with_unrecorded(fit)
             with about(f"gross_up: the fit has only {recorded_share:.3g} of all losses above the threshold"):
                 return Cell(grossed_up(self.frequency, recorded_share), self._capped(all_losses), weight=self.weight)
-        if self.external:
+        # The weight is a share of the counts, and either source may have no loss.
+        if self.external and self.external_weight == 1:
+            law = self.external.distribution
+        elif self.external and self.external_weight:
             law = mixture([1 - self.external_weight, self.external_weight], [law, self.external.distribution])
         return Cell(self.frequency, self._capped(law), weight=self.weight)
 
@@ -154,6 +164,28 @@ def _unless_even(factors: Floats) -> Floats | None:
     return None if np.all(factors == 1) else factors
 
 
+def is_thin(losses: int, specification: CellFit) -> bool:
+    """Whether no family at all can be fitted to so few. The empirical law needs only one."""
+    is_empirical = "empirical" in (specification.severity, specification.approach)
+    return losses < (1 if is_empirical else LOSSES_A_PARAMETER)
+
+
+def as_auto(specification: CellFit) -> CellFit:
+    """The keys of a thin cell, which borrows its law from the others."""
+    plain = CellFit(severity=AUTO)
+    return specification.model_copy(update={key: getattr(plain, key) for key in ("severity", "gross_up", *_FIT_KEYS)})
+
+
+def _refitted(rank: Callable[[], _Ranked], x: Floats, estimate: list[SeverityFit] | None) -> _Ranked:
+    """A resample can miss most of a thin or a closed cell. The cell then keeps its estimate's severity."""
+    try:
+        return rank()
+    except InputError:
+        if estimate and np.unique(x).size < max(_FEW_DISTINCT, estimate[0].losses.size / 4):
+            return estimate, []
+        raise
+
+
 def _rank(
     x: Floats,
     specification: CellFit,
@@ -161,7 +193,7 @@ def _rank(
     resampled: bool,
     posterior: Posterior | None,
     scheme: TruncationAndCensoring | None = None,
-) -> tuple[list[SeverityFit], list[Note]]:
+) -> _Ranked:
     """The fit of the chosen family, or those of every candidate with the best first."""
     if posterior:
         return [AutoFit(x, threshold, posterior, scheme, specification.tail_start)], []
@@ -211,7 +243,7 @@ def _refuse_uneven_totals(name: str, record: Record, specification: CellFit) -> 
 
 
 def _fit_totals(
-    name: str, record: Record, specification: CellFit, resampled: bool, posterior: Posterior | None
+    name: str, record: Record, specification: CellFit, estimate: FittedCell | None, posterior: Posterior | None
 ) -> FittedCell:
     if specification.gross_up:
         raise InputError('gross_up adds single losses, so it cannot serve model = "totals"; remove one of them')
@@ -219,8 +251,10 @@ def _fit_totals(
         raise InputError('cap limits single losses, so it cannot serve model = "totals"; remove one of them')
     _refuse_uneven_totals(name, record, specification)
     totals = period_totals(name, record)
-    ranking, remarks = _rank(totals[totals != 0], specification, specification.totals_threshold, resampled, posterior)
-    if ranking[0].losses.size < np.count_nonzero(totals):
+    x = totals[totals != 0]
+    rank = partial(_rank, x, specification, specification.totals_threshold, estimate is not None, posterior)
+    ranking, remarks = _refitted(rank, x, estimate.ranking if estimate else None)
+    if specification.totals_threshold is not None and np.any(x < specification.totals_threshold):
         raise InputError("some period totals lie below totals_threshold; lower it")
     if specification.frequency != "poisson":
         remarks.append(warning("idle-key", "`frequency` has no effect on this fit of period totals"))
@@ -231,15 +265,21 @@ def _fit_totals(
 
 
 def _next_frequency(
-    name: str, record: Record, specification: CellFit, severity: Law, resampled: bool
+    name: str, record: Record, specification: CellFit, severity: Law, estimate: FittedCell | None
 ) -> tuple[Frequency, Trend, list[Note]]:
     """For one period of the year after the record."""
-    trend, notes = fit_trend(record, name, severity, resampled) if specification.trend else (Trend(), [])
+    trend, notes = Trend(), list[Note]()
+    if specification.trend:
+        trend, notes = fit_trend(record, name, severity, estimate.trend if estimate else None)
     shares = recorded_shares(record, name, severity, trend.slope)
     factors = record.conditions.level(trend.slope) * shares
     rate = float(record.events(name).sum() / np.sum(record.coverage * factors))
     uneven = _unless_even(record.in_whole_periods(factors))
-    frequency, count_notes = fit_frequency(specification.frequency, rate, record.counts(name), uneven)
+    counts = record.counts(name)
+    # A resample of a short record may have drawn its part-periods in place of the whole ones.
+    family = "poisson" if estimate and counts.size < FEWEST_COUNTS else specification.frequency
+    frequency, count_notes = fit_frequency(family, rate, counts, uneven)
+    notes += closed_cell_notes(record, name, rate, specification.trend)
     return frequency, trend, count_notes + notes + share_notes(record, shares)
 
 
@@ -260,12 +300,16 @@ def _cap_notes(name: str, record: Record, cap: float) -> list[Note]:
 
 
 def _fit_compound(
-    name: str, record: Record, specification: CellFit, resampled: bool, posterior: Posterior | None
+    name: str, record: Record, specification: CellFit, estimate: FittedCell | None, posterior: Posterior | None
 ) -> FittedCell:
     x = record.amounts[name]
     threshold, scheme = record.threshold_and_scheme(name)
-    ranking, remarks = _rank(x, specification, threshold, resampled, posterior, scheme)
-    frequency, trend, count_notes = _next_frequency(name, record, specification, ranking[0].distribution, resampled)
+    rank = partial(_rank, x, specification, threshold, estimate is not None, posterior, scheme)
+    # A resample with no loss in any cell says nothing of the record, and counts as a failure.
+    has_losses = any(own.size for own in record.amounts.values())
+    exact = x[x < scheme.limits] if scheme else x
+    ranking, remarks = _refitted(rank, exact, estimate.ranking if estimate and has_losses else None)
+    frequency, trend, count_notes = _next_frequency(name, record, specification, ranking[0].distribution, estimate)
     weight = weight_of(name, record, specification)
     fitted = FittedCell(specification, ranking, weight, frequency, remarks=remarks + count_notes, trend=trend)
     if scheme and (censored := int(np.sum(x >= scheme.limits))):
@@ -273,7 +317,7 @@ def _fit_compound(
             f"{censored:,} losses are censored at their limit; the model's losses have no limit, unless `cap` sets one"
         )
         fitted.remarks.append(info("censored", text))
-    if not resampled and specification.cap is not None:
+    if estimate is None and specification.cap is not None:
         fitted.remarks.extend(_cap_notes(name, record, specification.cap))
     if specification.gross_up:
         if specification.approach != "truncated" or threshold is None or not fitted.fit.models_unrecorded:
@@ -285,25 +329,31 @@ def _fit_compound(
 
 
 def external_share(specification: CellFit, internal_count: int, external_count: int) -> float:
-    return specification.external_weight or external_count / (external_count + internal_count)
+    return specification.external_weight or external_count / max(external_count + internal_count, 1)
 
 
 def _with_external(
-    fitted: FittedCell, name: str, record: Record, external: Record | None, resampled: bool, posteriors: CellPosteriors
-) -> FittedCell:
+    fitted: FittedCell, name: str, record: Record, external: Record | None, estimate: FittedCell | None,
+    posteriors: CellPosteriors,
+) -> FittedCell:  # fmt: skip
     """The cell with a second severity, fitted to the external losses, to be mixed with its own."""
     specification = fitted.specification
     if external is None:
         if specification.external_weight:
             fitted.remarks.append(warning("idle-key", "`external_weight` has no effect without [data.external]"))
         return fitted
-    if name not in external.amounts or (posteriors.internal and not posteriors.external):
+    x = external.amounts.get(name, np.empty(0))
+    if not (estimate.external if estimate else x.size):
         fitted.remarks.append(info("no-external-cell", "the external file has no such cell, so none is mixed in"))
         return fitted
+    if not estimate and not posteriors.external and is_thin(x.size, specification):
+        text = f'its {x.size} external losses are too few to fit, so none is mixed in; severity = "auto" would use them'
+        fitted.remarks.append(warning("external-unused", text))
+        return fitted
     with about("external losses"):
-        ranking, _ = _rank(external.amounts[name], specification, external.threshold, resampled, posteriors.external)
-    outside = ranking[0]
-    share = external_share(specification, record.amounts[name].size, outside.losses.size)
+        rank = partial(_rank, x, specification, external.threshold, estimate is not None, posteriors.external)
+        (outside, *_), _ = _refitted(rank, x, [estimate.external] if estimate and estimate.external else None)
+    share = external_share(specification, record.amounts[name].size, x.size)
     if (outside.threshold or 0) < (fitted.fit.threshold or 0):
         text = "external losses start below the internal threshold, and so dilute the severity"
         fitted.remarks.append(warning("external-dilutes", text))
@@ -325,18 +375,28 @@ def fit_cell(
     record: Record,
     external: Record | None,
     specification: CellFit,
-    resampled: bool,
+    estimate: FittedCell | None,
     posteriors: CellPosteriors,
 ) -> FittedCell:
+    """`estimate` is the cell as it was fitted to the real record, where this one is resampled or simulated."""
+    if posteriors.internal and specification.severity != AUTO:
+        fitted = fit_cell(name, record, external, as_auto(specification), estimate, posteriors)
+        if fitted.fit.losses.size:
+            text = (
+                f'it has too few losses to fit {specification.severity}, so it is fitted as under severity = "auto", '
+                "which borrows from the other cells; pool it or declare it to choose otherwise"
+            )
+            fitted.remarks.append(warning("thin-cell", text))
+        return fitted
     with about(f"cell {name!r}"):
         has_external = external is not None and len(external.amounts.get(name, ())) > 0
         if has_external and (specification.model == "totals" or specification.gross_up):
             raise InputError('external losses are mixed into single losses, so not with gross_up or model = "totals"')
         try:
             if specification.model == "totals":
-                return _fit_totals(name, record, specification, resampled, posteriors.internal)
-            fitted = _fit_compound(name, record, specification, resampled, posteriors.internal)
-            return _with_external(fitted, name, record, external, resampled, posteriors)
+                return _fit_totals(name, record, specification, estimate, posteriors.internal)
+            fitted = _fit_compound(name, record, specification, estimate, posteriors.internal)
+            return _with_external(fitted, name, record, external, estimate, posteriors)
         except TooFewLosses as error:
             smaller = "lognormal" if specification.severity in ("gh", "spliced") else "exponential"
             raise InputError(
@@ -353,7 +413,7 @@ def check_specification(specification: CellFit) -> None:
     if specification.severity != AUTO:
         return
     plain = CellFit()
-    for key in ("estimator", "approach", "options", "candidates"):
+    for key in _FIT_KEYS:
         if getattr(specification, key) != getattr(plain, key):
             raise InputError(f'severity = "auto" chooses how to fit, so it takes no `{key}`; remove one of them')
     if specification.gross_up:

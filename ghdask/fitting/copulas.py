@@ -17,7 +17,7 @@ from ghdask.aggregation.compound import Compound
 from ghdask.aggregation.totals import total_law
 from ghdask.copulas import Copula, as_copula, parsed
 from ghdask.copulas.correlation import refuse_doubtful_order, without_cells
-from ghdask.copulas.observations import check_periods, fewest_periods, ranks, through_laws
+from ghdask.copulas.observations import FEWEST_PERIODS, check_periods, fewest_periods, ranks, through_laws
 from ghdask.distributions import Law
 from ghdask.distributions.frequency import Fixed
 from ghdask.errors import InputError, about, unknown
@@ -35,6 +35,8 @@ _BY_CHANCE = 1e-4
 _LARGE_PRICE_CHANGE = 1.5
 # A common threshold or limit holds for this share of each year's losses, so that one odd policy cannot set it.
 _MOST_LOSSES = 0.9
+# A cell is thin if fewer periods than this differ from its usual one, which is mostly an empty one.
+_FEWEST_UNUSUAL_PERIODS = 5
 
 
 class Footing(NamedTuple):
@@ -282,25 +284,42 @@ def _one_table(
     return specification
 
 
-def _with_empty_cells_apart(
-    specification: CopulaSpecification, names: Sequence[str], empty: Sequence[str]
+def _with_cells_apart(
+    specification: CopulaSpecification, names: Sequence[str], cells: Sequence[str], code: str, reason: str
 ) -> Copula | CopulaSpecification:
-    """A cell without a loss shows no dependence, and with a frequency of zero it needs none."""
     joined = [name for name in names if name not in specification.apart]
-    left_out = [name for name in joined if name in empty]
+    left_out = [name for name in joined if name in cells]
     if not left_out:
         return specification
-    text = f"it leaves out {', '.join(left_out)}, where no loss is recorded"
+    text = f"it leaves out {', '.join(left_out)}, {reason}"
     if len(joined) - len(left_out) < 2:
         independent = as_copula({"family": "independent"}, names)
-        independent.notes.append(info("empty-cells-apart", f"{text}, and so has no two cells to join"))
+        independent.notes.append(info(code, f"{text}, and so has no two cells to join"))
         return independent
     return replace(
         specification,
         apart=[*specification.apart, *left_out],
         options=without_cells(specification.options, joined, left_out),
-        notes=[*specification.notes, info("empty-cells-apart", text)],
+        notes=[*specification.notes, info(code, text)],
     )
+
+
+def fit_copula(
+    specification: CopulaSpecification, record: Record | None, names: Sequence[str], fitted: Mapping[str, FittedCell]
+) -> tuple[Copula | CopulaSpecification, Copula]:
+    """The specification that served, and the copula. Thin cells that would stop the fit are left apart."""
+    try:
+        return specification, specification.fit(record, names, fitted)
+    except InputError:
+        joined = [name for name in names if name not in specification.apart]
+        values = specification.values(record, joined, fitted)
+        unusual = [len(values) - np.unique(column, return_counts=True)[1].max(initial=0) for column in values.T]
+        thin = [name for name, periods in zip(joined, unusual, strict=True) if periods < _FEWEST_UNUSUAL_PERIODS]
+        if not thin or len(joined) < 2 or len(values) < FEWEST_PERIODS:
+            raise
+    reason = "whose losses lie in too few periods to show dependence"
+    without = _with_cells_apart(specification, names, thin, "thin-cells-apart", reason)
+    return without, without.fit(record, names, fitted) if isinstance(without, CopulaSpecification) else without
 
 
 def dependence_models(
@@ -320,9 +339,10 @@ def dependence_models(
             joined = [cell for cell in names if cell not in model.apart]
             for where, listed in listings.items():
                 refuse_doubtful_order(spec, joined, [cell for cell in listed if cell in joined], where)
-        models[name] = (
-            _with_empty_cells_apart(model, names, empty_cells) if isinstance(model, CopulaSpecification) else model
-        )
+        if isinstance(model, CopulaSpecification):
+            # A cell without a loss shows no dependence.
+            model = _with_cells_apart(model, names, empty_cells, "empty-cells-apart", "where no loss is recorded")
+        models[name] = model
     return models
 
 

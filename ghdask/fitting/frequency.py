@@ -10,7 +10,7 @@ Count Data).
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import chdtrc, gammaln
@@ -24,13 +24,15 @@ from ghdask.numerics import Floats
 from ghdask.records.observe import recorded_shares
 from ghdask.records.record import Record
 
+FEWEST_COUNTS = 3
+
 
 def dispersion_test(counts: Floats, factors: Floats | None = None) -> tuple[float, float]:
     """Variance over mean, and the chance that Poisson counts are at least that dispersed.
 
     `factors` are the periods' expected counts, up to a constant, where those differ.
     """
-    if counts.size < 3 or not counts.any():
+    if counts.size < FEWEST_COUNTS or not counts.any():
         return math.nan, math.nan
     if factors is None:
         factors = np.ones(counts.size)
@@ -53,7 +55,7 @@ def fit_frequency(
             text = f"the counts vary {index:.2f} times as much as Poisson counts ({chance_text(p)})"
             return Poisson(mean), [warning("overdispersed", f'{text}; try fit.frequency = "negbin"')]
         return Poisson(mean), []
-    if counts.size < 3:
+    if counts.size < FEWEST_COUNTS:
         raise InputError("negbin needs counts for at least 3 whole periods; give the date column, or use poisson")
     scatter = counts.var() if factors is None else np.mean((counts - mean * factors) ** 2)
     if scatter <= counts.mean():
@@ -97,6 +99,7 @@ def log_linear_slope(counts: Floats, offsets: Floats, times: Floats) -> float:
 # A cell with fewer events takes the trend of the whole record.
 _FEWEST_FOR_A_TREND = 30
 _FEWEST_YEARS = 2
+_BY_CHANCE = 1e-3
 # A trend that more than doubles, or halves, the counts each year is more likely a break in the record.
 _STEEP = math.log(2)
 
@@ -106,6 +109,8 @@ class Trend:
     # In ln(count) a year.
     slope: float = 0.0
     se: float = math.nan
+    # Whether it is the cell's own, and the cell has had no loss in the second half of the record.
+    is_of_closed_cell: bool = False
 
 
 def _trend_of(counts: Floats, offsets: Floats, times: Floats) -> Trend:
@@ -130,24 +135,33 @@ def _counts_on_one_footing(record: Record) -> Floats:
     return counts
 
 
-def fit_trend(record: Record, cell: str, law: Law, resampled: bool) -> tuple[Trend, list[Note]]:
+def fit_trend(record: Record, cell: str, law: Law, estimate: Trend | None) -> tuple[Trend, list[Note]]:
+    """`estimate` is that of the real record, where this one is resampled or simulated."""
     if record.periods is None:
         raise InputError("trend needs the date column of [data]")
-    if not resampled and (record.years < _FEWEST_YEARS or record.coverage.size < 3):
+    if estimate is None and (record.years < _FEWEST_YEARS or record.coverage.size < 3):
         raise InputError(f"a trend needs three periods or more, over at least {_FEWEST_YEARS} years; remove `trend`")
     counts = record.events(cell)
     # The slope only scales the shares, which a regression does not notice.
     shares = recorded_shares(record, cell, law, slope=0.0)
     notes = []
-    if counts.sum() < _FEWEST_FOR_A_TREND and (of_all := _counts_on_one_footing(record)).sum() > counts.sum():
+    is_thin = counts.sum() < _FEWEST_FOR_A_TREND or np.count_nonzero(counts) < 2
+    if is_thin and estimate and estimate.is_of_closed_cell:
+        return estimate, []  # The others' trend would bring it back to life.
+    if is_thin and (of_all := _counts_on_one_footing(record)).sum() > counts.sum():
         counts = of_all
         shares = np.ones(counts.size)
-        text = f"with under {_FEWEST_FOR_A_TREND} events, it takes the trend of the whole record"
+        text = (
+            f"with under {_FEWEST_FOR_A_TREND} events, or all in one {record.period}, it takes the whole record's trend"
+        )
         notes.append(info("shared-trend", text))
-    if np.count_nonzero(counts) < 2:
-        raise InputError(f"all the losses lie in one {record.period}, so they show no trend; remove `trend`")
     conditions = record.conditions
+    if np.unique(conditions.times[counts > 0]).size < 2:
+        text = f"the record's losses lie in one {record.period} at most, so they show no trend, and none is taken"
+        return estimate or Trend(), [warning("no-trend", text)]
     trend = _trend_of(counts, record.coverage * conditions.exposure * shares, conditions.times)
+    if not is_thin and not counts[counts.size // 2 :].any():
+        trend = replace(trend, is_of_closed_cell=True)
     if abs(trend.slope) > _STEEP:
         text = (
             f"the trend multiplies the counts by {math.exp(trend.slope):.3g} a year, and is carried forward; check "
@@ -161,6 +175,25 @@ def fit_trend(record: Record, cell: str, law: Law, resampled: bool) -> tuple[Tre
         )
         notes.append(warning("falling-trend", text))
     return trend, notes
+
+
+def closed_cell_notes(record: Record, cell: str, rate: float, has_trend: bool) -> list[Note]:
+    """For a cell that fell silent years ago, beyond chance. `rate` is next year's, a period."""
+    events = record.events(cell)
+    if not events.any() or record.periods is None:
+        return []
+    last = int(np.flatnonzero(events)[-1])
+    exposures = record.coverage * record.conditions.exposure
+    silent_share = exposures[last + 1 :].sum() / exposures.sum()
+    is_long_ago = record.coverage[last + 1 :].sum() >= _FEWEST_YEARS * record.periods_a_year
+    if not is_long_ago or (1 - silent_share) ** events.sum() > _BY_CHANCE:
+        return []
+    how = "with the trend, it is taken to have" if has_trend else "it is taken to go on at the record's mean,"
+    text = (
+        f"it has had no loss since {record.start_of(last)}; {how} {rate * record.periods_a_year:.2g} losses a year. "
+        "If it has closed, give it a weight of 0"
+    )
+    return [warning("closed-cell", text)]
 
 
 def share_notes(record: Record, shares: Floats) -> list[Note]:

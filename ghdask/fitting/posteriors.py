@@ -1,4 +1,4 @@
-"""The cells whose severities are fitted together, by severity = "auto"."""
+"""The cells that are fitted together, by severity = "auto"; and the thin cells that borrow so."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -8,7 +8,7 @@ import numpy as np
 from ghdask.errors import InputError, about
 from ghdask.fitting.auto.fit import AUTO, fit_together
 from ghdask.fitting.auto.sample import Sample
-from ghdask.fitting.cells import CellPosteriors, external_share, period_totals, weight_of
+from ghdask.fitting.cells import CellPosteriors, as_auto, external_share, is_thin, period_totals, weight_of
 from ghdask.job.schema import CellFit
 from ghdask.numerics import Floats
 from ghdask.records.record import Record
@@ -54,3 +54,28 @@ def auto_posteriors(
         return {}
     in_order = iter(fit_together([sample for own in samples.values() for sample in own]))
     return {name: CellPosteriors(*(next(in_order) for _ in own)) for name, own in samples.items()}
+
+
+def _exact_losses(name: str, record: Record, specification: CellFit) -> int:
+    """How many values a fit of the cell would see in full."""
+    if specification.model == "totals":
+        return int(np.count_nonzero(record.totals(name)))
+    _, scheme = record.threshold_and_scheme(name)
+    return int(np.sum(record.amounts[name] < scheme.limits)) if scheme else record.amounts[name].size
+
+
+def thin_cells(record: Record, specifications: Mapping[str, CellFit]) -> list[str]:
+    return [name for name, keys in specifications.items() if is_thin(_exact_losses(name, record, keys), keys)]
+
+
+def borrowed_posteriors(
+    record: Record, external: Record | None, specifications: Mapping[str, CellFit]
+) -> dict[str, CellPosteriors]:
+    """For the cells that are too thin for their named family: what they would have if every cell were `auto`."""
+    thin = thin_cells(record, specifications)
+    borrowers = [name for name in thin if specifications[name].severity != AUTO]
+    # With nothing to borrow from, they are left to be refused.
+    if not borrowers or (len(thin) == len(specifications) and external is None):
+        return {}
+    together = auto_posteriors(record, external, {name: as_auto(keys) for name, keys in specifications.items()})
+    return {name: together[name] for name in borrowers}

@@ -27,6 +27,9 @@ from ghdask.names import cells_among, name_key
 from ghdask.numerics import Floats
 from ghdask.specs import Spec, as_list, call_with_each, number
 
+# A blend needs some losses under its lowest amount: this many for each one above it.
+_LEAST_BELOW = 0.01
+
 
 class _Family(NamedTuple):
     """A family as a scale and one shape, which widens the tail as it rises from `least` to `most`."""
@@ -154,6 +157,13 @@ class Scenario:
         amounts = np.array(list(self.amounts.values()))
         law = law_through(self.family or "lognormal", amounts, self._tails(self.frequency))
         return Cell(Poisson(self.frequency / periods_a_year), law)
+
+    def with_enough_losses(self, cell: Cell, periods_a_year: int) -> Cell:
+        """A thin cell may have had fewer losses than the expert expects above the lowest amount. It gains those."""
+        wanted = 1 / (min(self.amounts) * periods_a_year)
+        if cell.frequency is None or cell.frequency.mean * periods_a_year * min(self.amounts) > 1:
+            return cell
+        return replace(cell, frequency=Poisson(wanted + max(cell.frequency.mean, _LEAST_BELOW * wanted)))
 
     def blended_into(self, cell: Cell, periods_a_year: int) -> Cell:
         if cell.frequency is None or cell.severity is None:

@@ -35,11 +35,11 @@ def test_only_a_law_that_goes_below_the_threshold_is_grossed_up_or_predicts(fami
     fit = ghdask.fit(RECORDED, family, threshold=1)
     settings = CellFit(severity=family, gross_up=True)
     if fit.ground_up.cdf(1) > 0:
-        cell = fit_cell("a", RECORD, None, settings, False, CellPosteriors()).cell()
+        cell = fit_cell("a", RECORD, None, settings, None, CellPosteriors()).cell()
         assert cell.frequency.mean * cell.severity.sf(1) == pytest.approx(RECORDED.size / 10)
         return
     with pytest.raises(ghdask.InputError, match="goes below it"):
-        fit_cell("a", RECORD, None, settings, False, CellPosteriors())
+        fit_cell("a", RECORD, None, settings, None, CellPosteriors())
     with pytest.raises(ghdask.InputError, match="predicts none"):
         fit.predict(0, 1)
 
@@ -135,7 +135,7 @@ def test_a_splice_refuses_a_family_it_cannot_fit(options):
 def test_best_compares_its_seven_unless_the_job_lists_others(tmp_path):
     assert CANDIDATES == ("gh", "lognormal", "gpd", "lomax", "exponential", "weibull", "gamma")
     assert {
-        fit.family for fit in fit_cell("a", RECORD, None, CellFit(severity="best"), False, CellPosteriors()).ranking
+        fit.family for fit in fit_cell("a", RECORD, None, CellFit(severity="best"), None, CellPosteriors()).ranking
     } == {*CANDIDATES}
     (tmp_path / "l.csv").write_text("cell,loss\n" + "".join(f"{cell},{x}\n" for cell in "ab" for x in RECORDED))
     data = {"file": tmp_path / "l.csv", "amount": "loss", "cell": "cell", "threshold": 1, "years": 10}

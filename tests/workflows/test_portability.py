@@ -12,8 +12,13 @@ import pytest
 from numpy._core._multiarray_umath import __cpu_dispatch__
 
 import ghdask
+from ghdask.analyses.bootstrap.refits import refit
+from ghdask.engine.folders import open_folder
+from ghdask.engine.pool import InlinePool
 from ghdask.engine.store import origin
+from ghdask.workflows.verify import LossFiles, verify
 from tests.support import ROOT, THREE_CELLS, command, run_job
+from tests.synthetic import data_table, monthly_losses
 
 JOB = """
 draws = 65_536
@@ -101,3 +106,20 @@ def test_draws_of_other_code_are_neither_verified_nor_extended(tmp_path, monkeyp
     assert "off by up to 5.0e-03" in command("verify", run.path).stderr
     with pytest.raises(ghdask.InputError, match="not those that this code makes"):
         run_job(tmp_path, cells=THREE_CELLS, draws=16384)
+
+
+def test_a_replication_that_failed_under_other_code_does_not_fail_verification(tmp_path, monkeypatch):
+    def failing(original, kind, seed, number):
+        if number == 1:
+            raise ghdask.InputError("too thin")
+        return refit(original, kind, seed, number)
+
+    monthly_losses().to_csv(tmp_path / "l.csv", index=False)
+    data = data_table(monthly_losses()) | {"file": tmp_path / "l.csv"}
+    job = {"fit": {"severity": "lognormal", "tests": 0}, "bootstrap": {"replications": 4, "max_failures": 0.5}}
+    with monkeypatch.context() as earlier:
+        earlier.setattr("ghdask.analyses.bootstrap.bootstrap.refit", failing)
+        run_job(tmp_path / "out", data=data, method="fft", **job)
+    monkeypatch.setattr("ghdask.engine.portability.origin", lambda: "later code")
+    found = verify(open_folder(tmp_path / "out"), 1, InlinePool(), LossFiles([str(tmp_path / "l.csv")], ()))
+    assert not found.problems and any("bootstrap.zarr: 1 blocks recompute" in line for line in found.passed)

@@ -110,7 +110,10 @@ class ModelBootstrap(Analysis):
 
     def _replicate(self, accuracy: Accuracy, number: int) -> dict[str, float]:
         refitted = refit(self.original, self.settings.kind, accuracy.seed, number)
-        values = {parameter.label: value for parameter, value in _parameters(refitted).items()}
+        # A severity that could not be fitted again says nothing of its parameters' spread.
+        kept = [name for name, cell in refitted.fitted.items() if cell.fit is self.original.fitted[name].fit]
+        parameters = _parameters(refitted).items()
+        values = {one.label: value for one, value in parameters if not (one.family and one.cell in kept)}
         seed = derived_seed(accuracy.seed, "bootstrap", "draws", number)
         evaluation = evaluate(refitted.model, replace(accuracy, seed=seed))
         for dependence, cell, is_net in self._places():
@@ -160,15 +163,17 @@ class ModelBootstrap(Analysis):
         return rows
 
     def _partial_parameter_notes(self, replicated: Replicated) -> list[Note]:
-        """Refits that chose another family, or a Poisson count, have no value for some parameters."""
+        """Refits that chose another family or a Poisson count, or kept a severity, lack some parameters."""
         notes = {}
         for parameter in _parameters(self.original):
             values = replicated.values[parameter.label]
-            if np.isnan(values).any():
+            if np.isnan(values).any() and not parameter.dependence:
                 if parameter.name.endswith("variance"):
                     cause = "the counts varied no more than Poisson counts, which is harmless"
+                elif self.original.fitted[parameter.cell].specification.severity == "best":
+                    cause = "another family fitted best, or none could be fitted"
                 else:
-                    cause = "another family fitted best"
+                    cause = "its severity could not be fitted or blended again, and stayed as estimated"
                 text = f"in some refits {cause}; the interval of {parameter.name} is from the others"
                 notes[parameter.cell] = info("parameter-not-in-every-refit", text).on(cell=parameter.cell)
         return list(notes.values())

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ghdask.copulas import Copula
+from ghdask.errors import InputError
 from ghdask.fitting.auto.posterior import DRAWS
 from ghdask.fitting.calibration import Calibration
 from ghdask.fitting.cells import CellPosteriors, FittedCell
@@ -26,6 +27,18 @@ def _record_of(original: Calibration) -> Record:
     return original.record
 
 
+def _blendable(original: Calibration, fitted: dict[str, FittedCell]) -> dict[str, FittedCell]:
+    """A refitted law that starts or ends beyond an expert's amounts gives way to the estimate's."""
+    fitted = dict(fitted)
+    for name in fitted.keys() & {scenario.cell for scenario in original.specification.scenarios.values()}:
+        try:
+            original.specification.cell(name, fitted)
+        except InputError:
+            estimate = original.fitted[name]
+            fitted[name] = replace(estimate, frequency=fitted[name].frequency, trend=fitted[name].trend)
+    return fitted
+
+
 def _with_copulas(
     original: Calibration, fitted: dict[str, FittedCell], record_for: Callable[[str], Record], seed: int, number: int
 ) -> Calibration:
@@ -41,7 +54,7 @@ def _resampled_refit(
 ) -> _Refit:
     record = _record_of(original).resampled(random)
     external = original.external.resampled(random) if original.external else None
-    fitted = original.specification.fit_cells(record, external, posteriors, resampled=True)
+    fitted = original.specification.fit_cells(record, external, posteriors, original.fitted)
     return fitted, lambda _: record
 
 
@@ -73,7 +86,7 @@ def _simulated_refit(
     observed = _record_of(original)
     observation = original.observed_fits(observed)
     record = observation.simulated(random)
-    fitted = specification.fit_cells(record, _simulated_external(original, random), posteriors, resampled=True)
+    fitted = specification.fit_cells(record, _simulated_external(original, random), posteriors, original.fitted)
     # A simulated record of totals has no loss counts to take shares of.
     if any(cell.frequency is None for cell in fitted.values()):
         fitted = {name: replace(cell, weight=original.fitted[name].weight) for name, cell in fitted.items()}
@@ -114,4 +127,4 @@ def refit(original: Calibration, kind: str, seed: int, number: int) -> Calibrati
     posteriors = {name: cell.drawn(draw) for name, cell in original.posteriors.items()}
     of_kind = _simulated_refit if kind == "parametric" else _resampled_refit
     fitted, record_for = of_kind(original, posteriors, generator(seed, "bootstrap", kind, number))
-    return _with_copulas(original, fitted, record_for, seed, number)
+    return _with_copulas(original, _blendable(original, fitted), record_for, seed, number)
