@@ -8,12 +8,13 @@ severities, the variance that the lattice adds gives the error beforehand, so th
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 from scipy.special import expit, logit
 
+from ghdask.aggregation.atoms import Atoms, atoms_of, smeared_survival
 from ghdask.aggregation.compound import REFIT, ROUGH, Compound
 from ghdask.aggregation.engines import Engine, Fourier, Lattice
 from ghdask.distributions.frequency import Poisson
@@ -32,6 +33,8 @@ _BODY, _BODY_TOLERANCE = 0.1, 1e-3
 # With fewer losses expected, rounding blurs 1 - P(no loss), which tells the bands where to stop.
 _FEWEST_LOSSES = 1e-12
 _ROUGH_POINTS = 2**12
+# An atom is put back as a jump if it is this share of the probability beyond it, and stands out of the rounding.
+_VISIBLE_ATOM, _NOISE = 1e-6, 1e-11
 
 
 @dataclass(frozen=True)
@@ -201,6 +204,47 @@ class Solver:
         size = np.maximum(np.abs(var[at_atom]), self.typical if self.bottom < 0 else 0.0)
         return float(np.max(2 * step / size, initial=0.0))
 
+    @cached_property
+    def _atoms(self) -> Atoms | None:
+        return atoms_of(self.compounds)
+
+    def _with_jumps(self, band: Band, step: float) -> Band:
+        """Take out the atoms that the lattice has smeared, and put the exact ones back, with two points each."""
+        atoms = self._atoms
+        is_positive = band.x > 0
+        if atoms is None or not is_positive.any():
+            return band
+        x = band.x[is_positive]
+        k = np.rint(x / step - 0.5).astype(np.int64)
+        smeared = smeared_survival(self.compounds, step, int(k[-1]) + 1)
+        smeared_limited_mean = step * (np.cumsum(smeared) - smeared / 2)
+        survival, stop_loss = band.survival.copy(), band.stop_loss.copy()
+        # Both as they would be without the outcomes at an atom, up to a constant.
+        continuous = survival[is_positive] - smeared[k]
+        continuous_stop_loss = stop_loss[is_positive] + smeared_limited_mean[k]
+
+        def exact(amounts: Floats) -> tuple[Floats, Floats]:
+            beyond = np.interp(amounts, x, continuous) + atoms.survival(amounts)
+            return beyond, np.interp(amounts, x, continuous_stop_loss) - atoms.limited_mean(amounts)
+
+        is_smeared = np.abs(smeared[k] - atoms.survival(x)) > _VISIBLE_ATOM * survival[is_positive] + _NOISE
+        places = np.flatnonzero(is_positive)[is_smeared]
+        survival[places], stop_loss[places] = exact(x[is_smeared])
+
+        after, stop_loss_at = exact(atoms.values)
+        is_jump = (
+            (atoms.values > x[0]) & (atoms.values < x[-1]) & (atoms.probabilities > _VISIBLE_ATOM * after + _NOISE)
+        )
+        values = np.repeat(atoms.values[is_jump], 2)
+        sides = np.column_stack([after + atoms.probabilities, after])[is_jump].ravel()
+        places = np.searchsorted(band.x, values)
+        return replace(
+            band,
+            x=np.insert(band.x, places, values),
+            survival=np.minimum.accumulate(np.insert(survival, places, sides).clip(0, 1)),
+            stop_loss=np.maximum(np.insert(stop_loss, places, np.repeat(stop_loss_at[is_jump], 2)), 0),
+        )
+
     def _refined(
         self, low: float, top: float, tails: Floats | None, coarse: Band | None = None, once: bool = False
     ) -> Band:
@@ -218,6 +262,7 @@ class Solver:
                 error = max(error, self._error_at_atoms(fine, tails, (top - self.bottom) / points))
             if error <= engine.tolerance or points >= engine.most_points or once:
                 # A grid that happens to agree with the last is not thereby exact.
+                fine = self._with_jumps(fine, (top - self.bottom) / points)
                 return replace(fine, error=max(error, engine.tolerance / 4))
             coarse = fine
 

@@ -133,7 +133,9 @@ class CompoundLaw(Law):
         return float(self._errors[np.searchsorted(self._lows, x) - 1])
 
     def knots(self) -> Floats:
-        return np.array([0.0]) if self._atom > NEGLIGIBLE else np.empty(0)
+        """Its atoms, where the grid has two points."""
+        jumps = np.unique(self._x[1:][(np.diff(self._x) == 0) & (self._x[1:] > 0)])
+        return np.append(0.0, jumps) if self._atom > NEGLIGIBLE else jumps
 
     def spec(self) -> Spec:
         raise InputError("a computed total cannot be declared as a law; declare its frequency and severity")
