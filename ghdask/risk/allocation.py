@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ghdask.aggregation.atoms import SAME_AMOUNT
 from ghdask.aggregation.marginal import MarginalTail
 from ghdask.interval import Interval
 from ghdask.numerics import Floats
@@ -23,7 +24,7 @@ from ghdask.risk.stop_loss import StopLossEstimator, var_drift
 _ATOM = 10
 
 
-def window_reach(var: Interval, draws: int, tail: float) -> float:
+def _plain_reach(var: Interval, draws: int, tail: float) -> float:
     """How far from VaR the totals lie that its contributions are taken from.
 
     With t draws in the tail, VaR's interval reaches about 2 t^0.5 ranks each way, and the window about 1.4 t^0.75.
@@ -35,6 +36,18 @@ def window_reach(var: Interval, draws: int, tail: float) -> float:
     widened = 0.7 * (draws * min(tail, 1 - tail)) ** 0.25 * gap
     # A heavy tail is far from straight over more than this, and rare losses have an atom at zero.
     return max(gap, min(widened, abs(var.estimate) / 2))
+
+
+def window_reach(estimator: StopLossEstimator, level: int) -> float:
+    """The window stops short of any atom, whose cells may be quite others than those of the totals beside it."""
+    var = estimator.total_var(level)
+    reach = _plain_reach(var, estimator.draws, estimator.tails[level])
+    if estimator.atoms is None:
+        return reach
+    values, probabilities = estimator.atoms
+    distances = np.abs(values[(values > 0) & (probabilities * estimator.draws >= _ATOM)] - var.estimate)
+    nearest = float(distances.min(initial=math.inf)) - 2 * SAME_AMOUNT * abs(var.estimate)
+    return max(min(reach, nearest), 0.0)
 
 
 @dataclass(frozen=True)
@@ -122,7 +135,7 @@ class LevelAllocation:
         self._tail = estimator.tails[level]
         self._total = estimator.sums[0, level, column.JOINT :]
         self._cells = estimator.sums[1:, level, column.JOINT :]
-        reach = window_reach(self._var, estimator.draws, self._tail)
+        reach = window_reach(estimator, level)
         with np.errstate(over="ignore", invalid="ignore"):
             if self._total[column.TIED] >= _ATOM or not reach:
                 self._at_var = _from_ties(self._total, self._cells)
@@ -202,5 +215,4 @@ class LevelAllocation:
 
 def window_reaches(estimator: StopLossEstimator) -> Floats:
     """By level, for the summation."""
-    tails = enumerate(estimator.tails)
-    return np.array([window_reach(estimator.total_var(level), estimator.draws, tail) for level, tail in tails])
+    return np.array([window_reach(estimator, level) for level in range(len(estimator.tails))])

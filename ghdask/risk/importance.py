@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from ghdask.aggregation.aggregate_laws import AggregateLaws
+from ghdask.aggregation.atoms import snapped
 from ghdask.aggregation.marginal import MarginalTail
 from ghdask.interval import Interval, StopLoss, tail_share
 from ghdask.mapping import Each, in_turn
@@ -44,6 +45,37 @@ _RESAMPLING_BIAS = 16
 
 # ES lies beyond VaR, so a level with a tenth of the tail counts too, by this much.
 _FOR_SHORTFALL = 0.05
+
+
+def atoms_among(amounts: Floats) -> Floats:
+    """An atom of the total shows as points that coincide. One at zero adds nothing to any sum."""
+    return np.unique(amounts[1:][(np.diff(amounts) == 0) & (amounts[1:] != 0)])
+
+
+def is_near_var(totals: Floats, amounts: Floats) -> np.ndarray:
+    """Which totals give the contributions to VaR: those on its atom, or else a window that stops short of any atom."""
+    atoms, middle = atoms_among(amounts), amounts[MIDDLE]
+    if middle in atoms:
+        return totals == middle
+    in_window = (totals >= amounts[MIDDLE - _WINDOW]) & (totals <= amounts[MIDDLE + _WINDOW])
+    below, above = atoms[atoms < middle].max(initial=-np.inf), atoms[atoms > middle].min(initial=np.inf)
+    return in_window & (totals > below) & (totals < above)
+
+
+def _placed(amounts: Floats, known_var: float | None) -> Floats:
+    """A pilot's points, rid of rounding. Beside an atom, a VaR that is known says which side the middle is on."""
+    amounts = snapped(amounts, np.unique(amounts).tolist())
+    atoms = atoms_among(amounts)
+    if known_var is None or not atoms.size:
+        return amounts
+    middle = float(snapped(np.array([known_var]), atoms)[0])
+    if is_near_var(np.array([middle]), amounts)[0]:
+        return amounts
+    lower = np.minimum(amounts[:MIDDLE], amounts[amounts < middle].max(initial=0.0))
+    upper = np.maximum(amounts[MIDDLE + 1 :], amounts[amounts > middle].min(initial=2 * middle))
+    if middle in atoms:
+        lower[-1] = upper[0] = middle
+    return np.concatenate([lower, [middle], upper])
 
 
 def weighted_var(total: Floats, weights: Floats, tails: Floats | Sequence[float]) -> Floats:
@@ -188,15 +220,20 @@ class ImportanceSampledTotal:
         # Beyond its grids a law has no error estimate, and is a single loss's to within this.
         return max([resampling_error, *(min(error, 1e-2) for error in errors)])
 
-    def plan(self, size: int) -> None:
+    def plan(self, size: int, known_var: Sequence[float | None]) -> None:
         """Learn the proposal, and place the points by one more pilot. Samples will have `size` draws."""
         self.size = size
         self.learn([LARGEST_PIECE] * _PILOTS)
         pilot = self.sample(0, LARGEST_PIECE)
         self._pilots += 1
         amounts = weighted_var(pilot.total, pilot.weights, expit(logit(self.tails)[:, None] - _OFFSETS))
-        self._levels = [self._level(tail, own) for tail, own in zip(self.tails.tolist(), amounts, strict=True)]
+        by_level = zip(self.tails.tolist(), amounts, known_var, strict=True)
+        self._levels = [self._level(tail, _placed(own, var)) for tail, own, var in by_level]
         self._error = self._table_error()
+
+    @property
+    def meets_atoms(self) -> bool:
+        return any(atoms_among(level.amounts).size for level in self._levels)
 
     def exchange_tables(self, exchange: Exchange) -> None:
         self._sampler.exchange_tables(exchange)
@@ -217,6 +254,7 @@ class ImportanceSampledTotal:
 
     def _sums(self, sample: Weighted, level: _Level) -> tuple[Floats, Floats, Floats]:
         amounts = level.amounts
+        sample = replace(sample, total=snapped(sample.total, atoms_among(amounts)))
         upper = np.flatnonzero(sample.total >= amounts[0])
         totals, weights = sample.total[upper], sample.weights[upper] / sample.weights.size
 
@@ -224,7 +262,7 @@ class ImportanceSampledTotal:
             return np.cumsum(np.bincount(passed, weights, POINTS + 1)[::-1], dtype=float)[-2::-1]
 
         points = [amounts, beyond(np.searchsorted(amounts, totals)), beyond(np.searchsorted(amounts, totals, "right"))]
-        near = upper[(totals >= amounts[MIDDLE - _WINDOW]) & (totals <= amounts[MIDDLE + _WINDOW])]
+        near = upper[is_near_var(totals, amounts)]
         tail, cells = self._tail_sums(sample, level, float(amounts[MIDDLE]), near)
         means = level.cells.means if level.cells else np.zeros(len(cells))
         tail += [level.control.value, level.control.margin, self._error]

@@ -12,6 +12,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.special import stdtrit
 
+from ghdask.aggregation.atoms import snapped
 from ghdask.engine.batch import Batch, Trial
 from ghdask.engine.portability import digest_of
 from ghdask.engine.run_state import fingerprint
@@ -20,8 +21,17 @@ from ghdask.interval import Interval, StopLoss, tail_share
 from ghdask.numerics import Floats, tables_of
 from ghdask.risk.accuracy import Accuracy
 from ghdask.risk.distribution import IMPORTANCE_SAMPLING, CellMeans, LossDistribution, Tail
-from ghdask.risk.importance import CELL_SUMS, MIDDLE, POINT_SUMS, POINTS, TAIL_SUMS, ImportanceSampledTotal
-from ghdask.risk.measures import expected_shortfall, value_at_risk
+from ghdask.risk.importance import (
+    CELL_SUMS,
+    MIDDLE,
+    POINT_SUMS,
+    POINTS,
+    TAIL_SUMS,
+    ImportanceSampledTotal,
+    atoms_among,
+    is_near_var,
+)
+from ghdask.risk.measures import estimates, expected_shortfall, value_at_risk
 from ghdask.sampling import SAMPLER_VERSION
 from ghdask.simulation.importance import LARGEST_PIECE
 
@@ -142,6 +152,10 @@ class LevelSums:
             share_errors = (near - shares[:, None] * whole) / whole.mean()
         at_var = shares * var.estimate
         var_margins = np.hypot(abs(var.estimate) * _margin(share_errors), shares * var.width / 2)
+        atoms = atoms_among(self.amounts)
+        if atoms.size and not is_near_var(snapped(np.array([var.estimate]), atoms), self.amounts)[0]:
+            # The pilot put VaR on the other side of an atom's edge, where quite other cells may make it.
+            var_margins = np.maximum(np.abs(at_var), np.abs(var.estimate - at_var))
 
         # The draws above the middle point are a little more or less than the tail; the difference lies at VaR.
         missing = tail - self.above[MIDDLE]
@@ -219,7 +233,8 @@ class PreciseTotal(LossDistribution):
     def batch(self, cells: list[str], identity: object) -> Batch:
         work = self.sampler
         assert work is not None
-        work.plan(self._rule.sample_size)
+        known_var = estimates(self._computed.quantiles(self._levels)) if self._computed else [None] * len(self._levels)
+        work.plan(self._rule.sample_size, known_var)
         labels = {
             "level": list(map(repr, self._levels)),
             "point": list(map(str, range(POINTS))),
@@ -233,7 +248,9 @@ class PreciseTotal(LossDistribution):
             "tail": ["level", "tail_sum"],
             "cells": ["level", "cell", "cell_sum"],
         }
-        source = fingerprint(identity, self.name, self._levels, work.size, SAMPLER_VERSION)
+        # Earlier releases summed the cells across an atom, so their samples of such a total must be made again.
+        at_atoms = ["atoms"] if work.meets_atoms else []
+        source = fingerprint(identity, self.name, self._levels, work.size, SAMPLER_VERSION, *at_atoms)
         mark = fingerprint(source, digest_of(tables_of(work)))
         layout = Layout(
             self.name, "sample", FEWEST_SAMPLES, SAMPLES_A_TASK, arrays, labels, False, mark, open_ended=True

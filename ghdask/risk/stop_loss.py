@@ -8,9 +8,12 @@ variates see Glasserman (2004), Monte Carlo Methods in Financial Engineering, se
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from ghdask.aggregation.atoms import Atoms, atoms_of
+from ghdask.aggregation.compound import Compound
 from ghdask.aggregation.marginal import Marginal, MarginalTail
 from ghdask.interval import Interval, StopLoss, sum_of_means, tail_share
 from ghdask.numerics import Floats
@@ -165,12 +168,18 @@ class StopLossEstimator:
     def retention(self, index: int, level: int) -> float:
         return float(self._retentions[index][level])
 
+    @cached_property
+    def atoms(self) -> Atoms | None:
+        """Of the total, with the probabilities that they would have if the cells were independent."""
+        return atoms_of([Compound(*one, cell.weight) for cell in self.marginals for one in cell.compounds])
+
     def summation(self, reaches: Floats | None = None) -> TailSummation:
         stored = self.marginals if self.has_cells else []
         with_deficit = [not self._has_controls, *(False for _ in stored)]
         weights = [marginal.weight for marginal in stored]
         var = np.ascontiguousarray(self.var)
-        return TailSummation(var, with_deficit, weights, self._retentions, self._caps, reaches)
+        has_atoms = reaches is not None and self.atoms is not None
+        return TailSummation(var, with_deficit, weights, self._retentions, self._caps, reaches, has_atoms)
 
     def _tail(self, series: int, level: int, stop_loss: StopLoss) -> Tail:
         var = Interval(*self._var_intervals[series, level].tolist())

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ghdask.aggregation.atoms import snapped
 from ghdask.numerics import Floats, Ints, kernel
 from ghdask.sampling.streams import BLOCK
 
@@ -157,6 +158,7 @@ class TailSummation:
     caps: dict[int, float] = field(default_factory=dict)
     # By level, how far the window reaches each way from the total's VaR. None leaves it empty.
     reaches: Floats | None = None
+    has_atoms: bool = False
 
     def _own_sums(self, series: int, x: Floats) -> Floats:
         return _series_sums(x, self.var[series], self.with_deficit[series], self.caps.get(series, np.inf))
@@ -174,6 +176,8 @@ class TailSummation:
     def __call__(self, total: Floats, cell: Callable[[int], Floats]) -> Floats:
         """[block, series, level, quantity] for draws that start at a block's start. One cell is read at a time."""
         total_var = self.var[0]
+        if self.has_atoms:
+            total = snapped(total, total_var)
         blocks = -(-total.size // BLOCK)
         control = np.zeros((total_var.size, total.size))
         own = [self._own_sums(0, total)]

@@ -1,0 +1,68 @@
+"""Distribution functions and contributions at the atoms that caps and fixed amounts make."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+import ghdask
+from tests.support import compound, lognormal, poisson, run_job
+
+
+def fixed(amount):
+    return {"family": "empirical", "values": [amount]}
+
+
+@pytest.mark.parametrize("method", ["fft", "panjer"])
+def test_the_cdf_jumps_at_each_multiple_of_a_cap(method):
+    total = ghdask.compound(poisson(1.5), {"family": "exponential", "scale": 2, "cap": 3}, method)
+    counts, capped = stats.poisson(1.5), math.exp(-1.5)
+    # Below the cap no loss is at it, and a sum of exponentials is gamma.
+    below = counts.pmf(0) + sum(counts.pmf(n) * stats.gamma(n, scale=2).cdf(3) for n in range(1, 40))
+    assert total.cdf([3 - 1e-9, 3]) == pytest.approx([below, below + counts.pmf(1) * capped], abs=2e-5)
+    for n in (2, 3):
+        assert total.cdf(3 * n) - total.cdf(3 * n - 1e-9) == pytest.approx(counts.pmf(n) * capped**n, rel=1e-4)
+    assert total.ppf(below + 0.01) == 3
+    area, _ = integrate.quad(total.sf, 0, 3)
+    assert total.stop_loss(3) == pytest.approx(total.mean() - area, rel=1e-4)
+
+
+def contributions(tmp_path, cells, level, **keys):
+    run = run_job(tmp_path, cells=cells, levels=[level], draws=600_000, **keys)
+    (var,) = run.risk.query("cell == 'total'")["var"]
+    first = run.table("allocation").iloc[0]
+    assert first.var_high - first.var_low < 0.1 * var
+    # The stated interval is about two standard errors each way.
+    return var, pytest.approx(first.var_contribution, abs=first.var_high - first.var_low + 1e-9)
+
+
+WAYS = [{}, {"sampling": "totals"}, {"precision": 0.01}]
+INDEPENDENT_COPULA = {"dependence": {"g": {"family": "gaussian", "correlation": 0}}}
+
+
+@pytest.mark.parametrize("keys", [*WAYS, INDEPENDENT_COPULA, INDEPENDENT_COPULA | {"precision": 0.01}])
+def test_cells_share_a_caps_atom_as_they_share_its_probability(tmp_path, keys):
+    cells = {"a": compound(poisson(0.05), lognormal(3, 1) | {"cap": 40})}
+    cells["b"] = compound(poisson(0.08), lognormal(2, 1.2) | {"cap": 40})
+    a, b = 0.05 * stats.norm.sf(math.log(40), 3, 1), 0.08 * stats.norm.sf(math.log(40), 2, 1.2)
+    var, of_a = contributions(tmp_path, cells, 0.995, **keys)
+    assert var == 40 and 40 * a / (a + b) == of_a
+
+
+@pytest.mark.parametrize("keys", WAYS)
+def test_sums_that_differ_only_by_rounding_are_one_atom(tmp_path, keys):
+    # 0.3 is one loss of a, or 0.1 + 0.2 from the others, or three of b.
+    rates, amounts = [0.03, 0.2, 0.1], [0.3, 0.1, 0.2]
+    cells = {name: compound(poisson(rate), fixed(x)) for name, rate, x in zip("abc", rates, amounts, strict=True)}
+    var, of_a = contributions(tmp_path, cells, 0.97, **keys)
+    assert var == pytest.approx(0.3) and of_a == 0.3 * 0.03 / (0.03 + 0.2 * 0.1 + 0.2**3 / 6)
+
+
+@pytest.mark.parametrize("keys", WAYS)
+def test_beside_an_atom_its_cell_has_no_part(tmp_path, keys):
+    cells = {"fee": compound(poisson(0.004), fixed(50)), "other": compound(poisson(0.1), lognormal(2, 1))}
+    total = ghdask.compound(poisson(0.1), lognormal(2, 1))
+    level = float(np.exp(-0.004) * total.cdf(48.5))
+    var, of_fee = contributions(tmp_path, cells, level, **keys)
+    assert 46 < var < 50 and of_fee == 0
