@@ -9,9 +9,9 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import fft
 
 from ghdask.aggregation.compound import Compound
-from ghdask.aggregation.engines import Fourier, Lattice
 from ghdask.numerics import Floats
 
 # Sums that differ by less than this share are one amount, as are 0.1 + 0.2 and 0.3.
@@ -21,6 +21,7 @@ _LEAST_PROBABILITY = 1e-17
 _LEAST_IN_ALL = 1e-10
 # So many atoms lie too close together to matter, and are left to the lattice.
 _MOST_ATOMS, _MOST_PAIRS, _MOST_LOSSES = 5000, 10**6, 5000
+_STRETCH, _TILT = 3, 18.0
 
 
 class Atoms(NamedTuple):
@@ -29,15 +30,9 @@ class Atoms(NamedTuple):
     values: Floats
     probabilities: Floats
 
-    def survival(self, x: Floats) -> Floats:
-        """The probability of the atoms above each x."""
-        above = np.append(np.cumsum(self.probabilities[::-1])[::-1], 0.0)
-        return above[np.searchsorted(self.values, x, side="right")]
-
-    def limited_mean(self, x: Floats) -> Floats:
-        """The sum of probability * min(value, x)."""
-        below = np.append(0.0, np.cumsum(self.probabilities * self.values))
-        return below[np.searchsorted(self.values, x, side="right")] + x * self.survival(x)
+    def cdf(self, x: Floats) -> Floats:
+        """The probability of the atoms up to each x."""
+        return np.append(0.0, np.cumsum(self.probabilities))[np.searchsorted(self.values, x, side="right")]
 
 
 class _TooMany(Exception):
@@ -100,22 +95,24 @@ def atoms_of(compounds: Sequence[Compound]) -> Atoms | None:
     return total
 
 
-def smeared_survival(compounds: Sequence[Compound], step: float, points: int) -> Floats:
-    """What the lattice makes of `Atoms.survival`, at (k + 1/2) step for k below `points`."""
-    severities = []
-    in_all = 1.0
+def smeared_cdf(compounds: Sequence[Compound], step: float, points: int) -> Floats:
+    """What the lattice makes of the atoms' probability up to (k + 1/2) step, for k below `points`.
+
+    It is the FFT of the defective laws, with the exponential tilting of engines.py.
+    """
+    period = fft.next_fast_len(_STRETCH * points, real=True)
+    damping = np.exp(-_TILT / period * np.arange(points + 1))
+    logs = np.zeros(period // 2 + 1, complex)
     for compound in compounds:
-        loss = _of_one_loss(compound)
-        places = np.minimum(loss.values / step, points)
-        below = np.minimum(np.floor(places), points - 1).astype(np.int64)
-        masses = np.bincount(below, loss.probabilities * (below + 1 - places), points + 1).astype(float)
-        masses += np.bincount(below + 1, loss.probabilities * (places - below), points + 1)
-        # Any other loss is put beyond the lattice, and takes its total with it.
-        share = min(float(loss.probabilities.sum()), 1.0)
-        masses[-1] += 1 - share
-        severities.append((compound.frequency, masses))
-        in_all *= float(compound.pgf(share))
-    return Fourier.solve(Lattice(0, points, 0, severities)).survival[:-1] - (1 - in_all)
+        values, probabilities = _of_one_loss(compound)
+        is_inside = values < step * points
+        below, beyond = np.divmod(values[is_inside] / step, 1)
+        places = np.concatenate([below, below + 1]).astype(np.int64)
+        shares = np.tile(probabilities[is_inside], 2) * np.concatenate([1 - beyond, beyond])
+        masses = np.bincount(places, shares, points + 1)[: points + 1]
+        with np.errstate(divide="ignore"):
+            logs += compound.frequency.log_pgf(fft.rfft(masses * damping, period) - 1)
+    return np.cumsum(fft.irfft(np.exp(logs), period)[:points] / damping[:points])
 
 
 def snapped(totals: Floats, amounts: Iterable[float]) -> Floats:

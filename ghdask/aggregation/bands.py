@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, logit
 
-from ghdask.aggregation.atoms import Atoms, atoms_of, smeared_survival
+from ghdask.aggregation.atoms import Atoms, atoms_of, smeared_cdf
 from ghdask.aggregation.compound import REFIT, ROUGH, Compound
 from ghdask.aggregation.engines import Engine, Fourier, Lattice
 from ghdask.distributions.frequency import Poisson
@@ -216,25 +216,20 @@ class Solver:
             return band
         x = band.x[is_positive]
         k = np.rint(x / step - 0.5).astype(np.int64)
-        smeared = smeared_survival(self.compounds, step, int(k[-1]) + 1)
-        smeared_limited_mean = step * (np.cumsum(smeared) - smeared / 2)
-        survival, stop_loss = band.survival.copy(), band.stop_loss.copy()
-        # Both as they would be without the outcomes at an atom, up to a constant.
-        continuous = survival[is_positive] - smeared[k]
-        continuous_stop_loss = stop_loss[is_positive] + smeared_limited_mean[k]
+        smeared = smeared_cdf(self.compounds, step, int(k[-1]) + 1)[k]
+        # The survival function if no outcome at an atom ever lowered it.
+        continuous = band.survival[is_positive] + smeared
 
-        def exact(amounts: Floats) -> tuple[Floats, Floats]:
-            beyond = np.interp(amounts, x, continuous) + atoms.survival(amounts)
-            return beyond, np.interp(amounts, x, continuous_stop_loss) - atoms.limited_mean(amounts)
+        def exact(amounts: Floats) -> Floats:
+            return np.interp(amounts, x, continuous) - atoms.cdf(amounts)
 
-        is_smeared = np.abs(smeared[k] - atoms.survival(x)) > _VISIBLE_ATOM * survival[is_positive] + _NOISE
-        places = np.flatnonzero(is_positive)[is_smeared]
-        survival[places], stop_loss[places] = exact(x[is_smeared])
+        survival = band.survival.copy()
+        is_smeared = np.abs(smeared - atoms.cdf(x)) > _VISIBLE_ATOM * survival[is_positive] + _NOISE
+        survival[np.flatnonzero(is_positive)[is_smeared]] = exact(x[is_smeared])
 
-        after, stop_loss_at = exact(atoms.values)
-        is_jump = (
-            (atoms.values > x[0]) & (atoms.values < x[-1]) & (atoms.probabilities > _VISIBLE_ATOM * after + _NOISE)
-        )
+        after = exact(atoms.values)
+        is_inside = (atoms.values > x[0]) & (atoms.values < x[-1])
+        is_jump = is_inside & (atoms.probabilities > _VISIBLE_ATOM * after + _NOISE)
         values = np.repeat(atoms.values[is_jump], 2)
         sides = np.column_stack([after + atoms.probabilities, after])[is_jump].ravel()
         places = np.searchsorted(band.x, values)
@@ -242,7 +237,8 @@ class Solver:
             band,
             x=np.insert(band.x, places, values),
             survival=np.minimum.accumulate(np.insert(survival, places, sides).clip(0, 1)),
-            stop_loss=np.maximum(np.insert(stop_loss, places, np.repeat(stop_loss_at[is_jump], 2)), 0),
+            # Smearing keeps the mean, so the stop-loss is already within the band's error.
+            stop_loss=np.insert(band.stop_loss, places, np.interp(values, band.x, band.stop_loss)),
         )
 
     def _refined(
