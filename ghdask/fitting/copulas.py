@@ -285,22 +285,22 @@ def _one_table(
 
 
 def _with_cells_apart(
-    specification: CopulaSpecification, names: Sequence[str], cells: Sequence[str], code: str, reason: str
+    specification: CopulaSpecification, names: Sequence[str], cells: Sequence[str], reason: Note
 ) -> Copula | CopulaSpecification:
     joined = [name for name in names if name not in specification.apart]
     left_out = [name for name in joined if name in cells]
     if not left_out:
         return specification
-    text = f"it leaves out {', '.join(left_out)}, {reason}"
+    text = f"it leaves out {', '.join(left_out)}, {reason.text}"
     if len(joined) - len(left_out) < 2:
         independent = as_copula({"family": "independent"}, names)
-        independent.notes.append(info(code, f"{text}, and so has no two cells to join"))
+        independent.notes.append(replace(reason, text=f"{text}, and so has no two cells to join"))
         return independent
     return replace(
         specification,
         apart=[*specification.apart, *left_out],
         options=without_cells(specification.options, joined, left_out),
-        notes=[*specification.notes, info(code, text)],
+        notes=[*specification.notes, replace(reason, text=text)],
     )
 
 
@@ -317,8 +317,8 @@ def fit_copula(
         thin = [name for name, periods in zip(joined, unusual, strict=True) if periods < _FEWEST_UNUSUAL_PERIODS]
         if not thin or len(joined) < 2 or len(values) < FEWEST_PERIODS:
             raise
-    reason = "whose losses lie in too few periods to show dependence"
-    without = _with_cells_apart(specification, names, thin, "thin-cells-apart", reason)
+    reason = info("thin-cells-apart", "whose losses lie in too few periods to show dependence")
+    without = _with_cells_apart(specification, names, thin, reason)
     return without, without.fit(record, names, fitted) if isinstance(without, CopulaSpecification) else without
 
 
@@ -341,7 +341,7 @@ def dependence_models(
                 refuse_doubtful_order(spec, joined, [cell for cell in listed if cell in joined], where)
         if isinstance(model, CopulaSpecification):
             # A cell without a loss shows no dependence.
-            model = _with_cells_apart(model, names, empty_cells, "empty-cells-apart", "where no loss is recorded")
+            model = _with_cells_apart(model, names, empty_cells, info("empty-cells-apart", "where no loss is recorded"))
         models[name] = model
     return models
 

@@ -22,7 +22,7 @@ from ghdask.workflows.workflow import Present, publish
 
 # These are drawn again, so damage to them is no obstacle.
 _PAGES = (".html", ".png")
-_LEVEL_CODES = _BOOTSTRAP_CODE, _TABLE_CODE = "bootstrap-at-other-levels", "table-at-other-levels"
+_LEVEL_CODES = ("bootstrap-at-other-levels", "table-at-other-levels")
 
 
 def _require_whole(state: RunState, altered: dict[str, str], pool: Pool) -> None:
@@ -44,9 +44,12 @@ def _other_level_notes(outputs: Outputs, levels: Sequence[float]) -> list[Note]:
         held = sorted({row.level for row in rows if not math.isnan(row.level)})
         wanted = set(levels) if kind in at_every_level else {max(levels)}
         if held and not wanted.issubset(held):
-            code = _BOOTSTRAP_CODE if kind is BootstrapRow else _TABLE_CODE
-            text = f"{kind.table}.csv keeps the levels that it ran with ({', '.join(map(str, held))})"
-            notes.append(warning(code, f"{text}; run the job to change those"))
+            listed = ", ".join(map(str, held))
+            text = f"{kind.table}.csv keeps the levels that it ran with ({listed}); run the job to change those"
+            if kind is BootstrapRow:
+                notes.append(warning("bootstrap-at-other-levels", text))
+            else:
+                notes.append(warning("table-at-other-levels", text))
     return notes
 
 

@@ -197,8 +197,9 @@ def goodness(run, amount, cell):
         "AIC": figure(row.aic, 6),
         "KS p": figure(row.ks_p, 2),
         "Anderson-Darling p": figure(row.ad_p, 2),
-        "dispersion p": figure(row.dispersion_p, 2),
     }
+    if any(rows(run, "fit", f"cell == '{cell}' and family == 'poisson'")):
+        shown["dispersion p"] = figure(row.dispersion_p, 2)
     yield {name: text for name, text in shown.items() if text}
 
 
