@@ -98,3 +98,10 @@ def test_external_losses_serve_an_empty_cell_and_may_be_thin_themselves(severity
     assert (("fraud", "external-unused") in codes(calibration)) == (severity != "auto")
     weights = {refit(calibration, "nonparametric", 1, number).fitted["fraud"].external_weight for number in range(20)}
     assert 0 in weights
+
+
+def test_a_copula_with_nothing_left_to_join_needs_no_test(tmp_path):
+    data = DATA | {"file": LOSSES[LOSSES.cell.isin(["fraud", "none"])]}
+    fit = {"severity": "lognormal", "tests": 0, "copula_tests": 5}
+    run = run_job(tmp_path, data=data, fit=fit, dependence={"g": {"family": "gaussian"}}, draws=4096)
+    assert "copula_tests" not in run.tables and "empty-cells-apart" in {note.code for note in notes_of(run)}

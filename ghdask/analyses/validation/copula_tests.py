@@ -40,16 +40,25 @@ class CopulaTests(Analysis):
                 names = [cell for cell in all_names if cell not in copula.apart]
                 u = ranks(copula.values(calibration.record, names, calibration.fitted))
                 self._tests[name] = test(copula.kind, names, u, copula.options)
-        if not self._tests:
+        # Thin cells can leave a copula that was to be fitted with nothing to join, and its note says so.
+        was_asked_for = any(
+            spec.get("family") in TESTS and calibration.model.dependence[name].family == "independent"
+            for name, spec in basis.job.dependence.items()
+        )
+        if not self._tests and not was_asked_for:
             raise InputError("fit.copula_tests: no gaussian, t or vine copula is fitted; fit one, or remove the key")
 
     def batches(self, basis: Basis) -> list[Batch]:
         assert basis.job.fit is not None
+        if not self._tests:
+            return []
         work = Replications(list(map(label, self._tests)), partial(_null_statistics, self._tests, self._seed))
         mark = basis.mark(plain(dependence_identity(basis.job)))
         return [work.batch(work.layout("copula_tests", basis.job.fit.copula_tests, _REPLICATIONS_A_TASK, mark))]
 
     def add_tables(self, run: FilledRun) -> None:
+        if not self._tests:
+            return
         replicated = Replicated.read(run.stores["copula_tests"], MAX_FAILURES)
         run.outputs.notes += replicated.notes
         rows = []
