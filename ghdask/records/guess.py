@@ -16,7 +16,16 @@ from ghdask.records.amounts import currency_signs, parse_amounts
 from ghdask.records.columns import NO_ENTRY, Columns, is_blank, is_error_value
 from ghdask.records.currencies import is_converted
 from ghdask.records.dates import parse_dates
-from ghdask.records.headings import Money, RiskClass, money_in, risk_class_in, says_any, says_valuation, says_year
+from ghdask.records.headings import (
+    Money,
+    RiskClass,
+    money_in,
+    risk_class_in,
+    says_any,
+    says_date_of_loss,
+    says_other_date,
+    says_year,
+)
 from ghdask.records.sources import read_columns
 
 _DATE = re.compile(r"dat[eau]|year|month|time|when|fecha", re.IGNORECASE)
@@ -90,7 +99,7 @@ def _are_codes(name: str, entries: list[object], x: Floats) -> bool:
     known = x[~np.isnan(x)]
     are_grades = known.size > 5 * np.unique(known).size and np.all(known % 1 == 0) and np.all(known <= 100)
     has_leading_zeros = any(isinstance(entry, str) and re.fullmatch(r"0\d{3,}", entry) for entry in entries)
-    if money_in(name) == Money.YES:
+    if money_in(name) >= Money.SOME:
         has_leading_zeros = False  # A mainframe pads its amounts too.
     return looks_like_identifiers(name, x) or bool(are_grades) or has_leading_zeros
 
@@ -121,17 +130,18 @@ def _amount_candidates(table: Columns, names: list[str]) -> list[str]:
     def rank(column: _AmountColumn) -> tuple[float, ...]:
         # Beside a column of currencies, only converted amounts are sure to be in one.
         is_safe = bool(table.currencies) and is_converted(column.name)
-        return column.points, is_safe, column.has_cents, not column.is_sparse, column.total
+        return column.points + is_safe, is_safe, column.has_cents, not column.is_sparse, column.total
 
     columns = sorted((_AmountColumn.of(first_rows, name) for name in names), key=rank, reverse=True)
     # A sparse column is no rival to a full one.
     return [column.name for column in columns if columns[0].is_sparse or not column.is_sparse]
 
 
-def _date_candidates(table: Columns, names: list[str]) -> list[str]:
+def _date_candidates(table: Columns, sample: Columns, names: list[str]) -> list[str]:
     def rank(name: str) -> tuple[bool, ...]:
         is_sparse = np.mean([is_blank(value) for value in table.values[name][:_ROWS_TRIED]]) >= 1 - _MOSTLY
-        return bool(is_sparse), says_valuation(name), "date" not in name.lower()
+        has_only_years = parse_dates(sample, name, None).format == "year"
+        return bool(is_sparse), says_other_date(name), has_only_years, not says_date_of_loss(name)
 
     return sorted(names, key=rank)
 
@@ -180,5 +190,5 @@ def guess_columns(file: Path, sheet: str | None = None, encoding: str | None = N
     numbered = [name for name in numbered if money_in(name) != Money.NO or says_any(name, "code")]
     texts = [name for name in by_role["text"] if name not in table.currencies]
     return Guess(
-        table, amounts, _date_candidates(table, by_role["date"]), *_category_candidates(table, texts + numbered)
+        table, amounts, _date_candidates(table, sample, by_role["date"]), *_category_candidates(table, texts + numbered)
     )

@@ -14,24 +14,42 @@ _CURRENCY_WORDS = "currency currencies ccy cur curr crncy währung waehrung devi
 _YEAR_WORDS = "year yr yy fy ay jahr année annee año anno"
 _EVENT = "event incident claim case loss occurrence accident"
 _NUMBER = "id no nr nbr num number ref reference key #"
+_DATE_OF_LOSS = (
+    "loss occurrence occurred accident event incident breach begin start survenance sinistre sinistro ocorrência "
+    "ocurrencia siniestro accadimento"
+)
+_OTHER_DATE = (
+    "inception effective expiry expiration renewal policy underwriting birth dob entry entered created received report "
+    "reported notification notified closed close settlement settled payment paid end effet naissance déclaration "
+    "nacimiento efecto aviso nascimento vigência"
+)
+_OTHER_DATE_STEMS = re.compile(r"vertrag|geburt|melde", re.IGNORECASE)
 _VALUATION = (
     "valuation valued evaluation eval asof snapshot booked booking posted posting accounting transaction updated "
-    "development dev lag version revision"
+    "development dev lag version revision stichtag bewertung arrêté arrete évaluation valoración"
 )
 
+_LOST_MONEY = (
+    "loss losses damage damages dmg paid payout incurred indemnity indemnification compensation fine fines penalty "
+    "penalties settlement gross perte pertes sinistre sinistres indemnité indemnisation perda indenização pago "
+    "sinistro pérdida perdida pagado indemnización siniestro perdita pagato danno daño danos multa schade"
+)
 _MONEY = (
-    "amount amounts amt loss losses cost costs damage damages dmg paid payment payments payout incurred indemnity "
-    "indemnification compensation fine fines penalty penalties settlement gross valor montant montante importe importo "
-    "coste costo custo coût cout perte pertes perda pérdida perdida perdita danno daño danos multa bedrag schade kwota "
-    "belopp beløb"
+    f"{_LOST_MONEY} amount amounts amt cost costs payment payments valor montant montante charge importe importo coste "
+    "costo custo coût cout bedrag kwota belopp beløb"
 )
 # German and Dutch join their words, as in Bruttobetrag.
-_MONEY_STEMS = re.compile(r"betrag|schaden|schäden|kosten|verlust|aufwand|zahlung|amount", re.IGNORECASE)
+_LOST_MONEY_STEMS = re.compile(r"schaden|schäden|verlust|aufwand|brutto", re.IGNORECASE)
+_MONEY_STEMS = re.compile(r"betrag|kosten|zahlung|amount", re.IGNORECASE)
 _MAY_BE_MONEY = "total claim claims severity sum net value size ultimate impact"
+_COVER = "premium premiums limit deductible excess retention coverage insured"
 _OTHER_MONEY = (
-    "premium premiums limit deductible excess retention threshold exposure assets deposits revenue income turnover "
-    "salary balance capital insured"
+    f"{_COVER} threshold exposure assets deposits revenue income turnover salary balance capital replacement notional "
+    "assuré assurée prime franchise asegurado asegurada prima franquicia segurado segurada prêmio premio risco "
+    "assicurato massimale"
 )
+_OTHER_MONEY_STEMS = re.compile(r"prämie|beitrag|versicherungssumme|deckung|selbstbe", re.IGNORECASE)
+_MIGHT_BE_LOST = "potential possible probable maximum"
 _IDENTIFIER = "id no nr nbr num number nummer ref reference code cod codigo código key #"
 _NO_MONEY = (
     "count counts qty quantity deaths dead killed fatalities fatal injuries injured injury casualties evacuated "
@@ -46,7 +64,7 @@ _CLASS = (
     "category class line lob segment cover coverage product portfolio division categoria categoría catégorie "
     "kategorie sparte ramo branche"
 )
-_TYPE = "type kind tipo typ art"
+_TYPE = "type kind nature tipo typ art naturaleza natureza"
 _BOOKKEEPING = (
     "filing record report reporting form status submission supplemental payment transaction booking entry document "
     "doc file data source user currency account id approval version url link icon image"
@@ -91,6 +109,15 @@ def says_valuation(heading: str) -> bool:
     return says_any(heading, _VALUATION) or "as of" in " ".join(words(heading))
 
 
+def says_date_of_loss(heading: str) -> bool:
+    return says_any(heading, _DATE_OF_LOSS) or bool(_LOST_MONEY_STEMS.search(heading))
+
+
+def says_other_date(heading: str) -> bool:
+    """Such as a policy's, a birth's or a report's."""
+    return says_any(heading, _OTHER_DATE) or bool(_OTHER_DATE_STEMS.search(heading)) or says_valuation(heading)
+
+
 def says_insurance(heading: str) -> bool:
     return says_any(heading, "insurance insurer reinsurance")
 
@@ -98,7 +125,7 @@ def says_insurance(heading: str) -> bool:
 def says_recovery(heading: str) -> bool:
     """From insurers or from others."""
     names_one = says_any(heading, "recovery recoveries recovered salvage subrogation") or says_insurance(heading)
-    return names_one and not says_any(heading, "net gross loss before after")
+    return names_one and not says_any(heading, f"net gross loss before after {_COVER}")
 
 
 def has_a_currency(heading: str) -> bool:
@@ -120,7 +147,8 @@ class Money(IntEnum):
     OTHER = -3
     SILENT = 0
     MAYBE = 1
-    YES = 3
+    SOME = 3
+    LOST = 4
 
 
 def money_in(heading: str) -> Money:
@@ -132,10 +160,16 @@ def money_in(heading: str) -> Money:
         is_a_count = says_any(subject, "number no count") and says_any(subject, "of")
         if says_identifier(subject) or is_a_count or (says_any(subject, _NO_MONEY) and not ends_in_money):
             return Money.NO
-    if says_recovery(subject) or (says_any(subject, _OTHER_MONEY) and not says_any(subject, "loss losses damages")):
+    is_lost = says_any(subject, _LOST_MONEY) or bool(_LOST_MONEY_STEMS.search(subject))
+    is_other = says_any(subject, _OTHER_MONEY) or bool(_OTHER_MONEY_STEMS.search(subject))
+    if says_recovery(subject) or says_any(subject, _MIGHT_BE_LOST) or (is_other and not is_lost):
         return Money.OTHER
-    if has_a_currency(subject) or says_any(subject, _MONEY) or _MONEY_STEMS.search(subject) or parts == ["total"]:
-        return Money.YES
+    is_money = has_a_currency(subject) or says_any(subject, _MONEY) or bool(_MONEY_STEMS.search(subject))
+    # A total ranks with the parts that it adds up, such as "Property damage".
+    if is_lost or parts == ["total"] or (is_money and says_any(subject, "total all")):
+        return Money.LOST
+    if is_money:
+        return Money.SOME
     return Money.MAYBE if says_any(subject, _MAY_BE_MONEY) else Money.SILENT
 
 

@@ -42,6 +42,8 @@ LAYOUTS = {
     ),
     "unnamed count": ({"Betroffene": long_tailed(12, 2), "Höhe": MONEY}, "Höhe", None),
     "other money": ({"Sum insured": long_tailed(13, 2), "Premium": 9 * MONEY, "Claim": MONEY}, "Claim", None),
+    "policy": ({"Suma asegurada": 90 * MONEY, "Importe prima": 9 * MONEY, "Importe": MONEY}, "Importe", None),
+    "deal": ({"Deal amount": 90 * MONEY, "Potential loss": 9 * MONEY, "Booked loss": MONEY}, "Booked loss", None),
     "grade": ({"Severity": picked([1, 2, 3]), "Impact": MONEY}, "Impact", None),
     "parts": ({"Property damage": MONEY, "Injury costs": MONEY, "Total": 2 * MONEY}, "Total", None),
     "signs": ({"Visitors": long_tailed(12, 2), "Bill": [f"${x:.0f}" for x in MONEY]}, "Bill", None),
@@ -73,6 +75,16 @@ def test_the_money_and_the_class_of_risk_are_picked_and_give_a_figure(tmp_path, 
     data = tomllib.loads(draft)["data"]
     assert (data["amount"], data.get("cell")) == (amount, cell)
     assert 0 < capital(tmp_path, draft) < np.inf
+
+
+@pytest.mark.parametrize(
+    "other, wanted",
+    [("Policy start date", "Loss date"), ("Geburtsdatum", "Tag"), ("Date", "Accident date"), ("Reported", "Year")],
+)
+def test_the_date_is_that_of_the_loss(tmp_path, other, wanted):
+    own = [day[:4] for day in DAYS] if wanted == "Year" else DAYS
+    draft = drafted(tmp_path, pd.DataFrame({other: DAYS, wanted: own, "Loss": MONEY}))
+    assert tomllib.loads(draft)["data"]["date"] == wanted
 
 
 def test_the_run_questions_the_columns_that_the_draft_passes_over():
