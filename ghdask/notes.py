@@ -50,7 +50,7 @@ def info(code: str, text: str) -> Note:
 _USUAL_EFFECT = 0.1
 _GRAVE = (
     "amount-like-identifier", "amount-not-money", "cumulative-rows", "latest-row-guessed",
-    "currency-guessed", "decimal-guessed", "scale-guessed", "possible-total",
+    "currency-guessed", "currency-formats", "decimal-guessed", "scale-guessed", "possible-total",
     "declared-for-a-period", "earlier-tail-start", "empirical-tail", "infinite-mean", "steep-trend", "few-draws",
     "record-above-model", "model-above-record", "cell-tail-contradicted", "capital-far-above-record",
     "rests-on-one-cell", "posterior-collapsed", "scenario-disagrees", "backtest-rejected",

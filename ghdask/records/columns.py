@@ -14,7 +14,7 @@ from ghdask.errors import InputError, Problem, Problems, unknown
 from ghdask.names import name_key, tidy
 from ghdask.notes import Note
 from ghdask.numerics import Ints
-from ghdask.records.headings import CURRENCY, says_currency, says_event, says_status, says_valuation
+from ghdask.records.headings import CODE_OF_NAME, CURRENCY, says_currency, says_event, says_status, says_valuation
 
 # How far down a header may be.
 HEADER_SEARCH = 100
@@ -115,7 +115,8 @@ def _currency_positions(header: Sequence[Any], first_rows: list[Sequence[Any]]) 
     positions = {}
     for position, name in enumerate(header):
         entries = [row[position] for row in first_rows if position < len(row) and not is_blank(row[position])]
-        are_currencies = [isinstance(entry, str) and bool(CURRENCY.fullmatch(entry.strip())) for entry in entries]
+        texts = [entry.replace(" ", "").lower() for entry in entries if isinstance(entry, str)]
+        are_currencies = [text in CODE_OF_NAME or bool(CURRENCY.fullmatch(text)) for text in texts]
         if says_currency(tidy(name)) or sum(are_currencies) > 0.8 * len(entries):
             positions[tidy(name) or f"number {position + 1}"] = position
     return positions

@@ -11,6 +11,7 @@ from ghdask.records.amounts import currency_signs
 from ghdask.records.columns import NO_ENTRY, Categories, Columns
 from ghdask.records.headings import (
     AMOUNT_HEADING,
+    CODE_OF_NAME,
     CURRENCY,
     CURRENCY_CODES,
     has_a_currency,
@@ -20,16 +21,6 @@ from ghdask.records.headings import (
     words,
 )
 
-_SPELLINGS = {
-    "EUR": "€ euro euros",
-    "USD": "$ us$ dollar dollars usdollar usdollars",
-    "GBP": "£ pound pounds sterling poundsterling britishpound",
-    "JPY": "¥ yen japaneseyen",
-    "CHF": "fr. franc francs swissfranc",
-    "CNY": "rmb yuan renminbi",
-    "INR": "₹ rupee rupees",
-}
-_CODE_OF = {spelling: code for code, spellings in _SPELLINGS.items() for spelling in spellings.split()}
 # The currencies of CURRENCY_CODES that each sign may stand for. Those of the first group serve others too.
 _SHARED_SIGNS = {
     "$": "USD CAD AUD NZD SGD HKD MXN BRL", "£": "GBP", "¥": "JPY CNY", "KR": "DKK SEK NOK", "FR": "CHF",
@@ -46,8 +37,8 @@ _UNCONVERTED = "local original orig transaction txn foreign native"
 def currency_code(entry: object) -> str:
     """The currency that an entry names, or "". Any three letters may be an ISO code."""
     text = name_key(entry).replace(" ", "")
-    if text in _CODE_OF:
-        return _CODE_OF[text]
+    if text in CODE_OF_NAME:
+        return CODE_OF_NAME[text]
     is_code = re.fullmatch("[a-z]{3}", text) and text not in ("yes", "nan", "tbd", "tbc", "unk")
     return text.upper() if is_code or CURRENCY.fullmatch(text) else ""
 

@@ -7,6 +7,16 @@ CURRENCY_CODES = "USD EUR GBP CHF JPY CNY CAD AUD NZD DKK SEK NOK PLN CZK HUF IN
 CURRENCY = re.compile(
     rf"(?:US|[ACRS]|NZ|HK)?[$¢-¥\u20a0-\u20c0]|{'|'.join(CURRENCY_CODES.split())}|kr\.?|zł|Fr\.", re.IGNORECASE
 )
+_SPELLINGS = {
+    "EUR": "€ euro euros",
+    "USD": "$ us$ dollar dollars usdollar usdollars",
+    "GBP": "£ pound pounds sterling poundsterling britishpound",
+    "JPY": "¥ yen japaneseyen",
+    "CHF": "fr. franc francs swissfranc",
+    "CNY": "rmb yuan renminbi",
+    "INR": "₹ rupee rupees",
+}
+CODE_OF_NAME = {spelling: code for code, spellings in _SPELLINGS.items() for spelling in spellings.split()}
 # As a word of a heading, perhaps with a scale: "EUR", "kEUR", "USDm".
 _CODE_WORD = re.compile(rf"[kmt]?(?:{'|'.join(CURRENCY_CODES.split())}|euros?|dollars)(?:k|m|mn|bn)?", re.IGNORECASE)
 AMOUNT_HEADING = re.compile(r"loss|amount|cost|claim|total|gross|severity", re.IGNORECASE)

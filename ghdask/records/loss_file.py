@@ -325,6 +325,8 @@ def _record(prepared: Preparation) -> Record:
 def _notes(prepared: Preparation, record: Record) -> list[Note]:
     data, rows = prepared.data, prepared.rows
     notes = rows.files.notes() + _left_out_notes(rows) + prepared.notes + rows.notes
+    if data.rates is not None:
+        notes = [note for note in notes if note.code != "currency-formats"]
     notes += _similar_cell_notes(record.amounts)
     if data.booking_date and data.event_rows != "latest":
         notes.append(warning("idle-key", '`booking_date` has no effect without event_rows = "latest"'))

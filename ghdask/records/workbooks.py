@@ -9,7 +9,7 @@ import io
 import re
 import zipfile
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 from xml.etree import ElementTree
 
@@ -25,11 +25,14 @@ from ghdask.records.columns import (
     has_columns,
     likely_header,
 )
+from ghdask.records.headings import CURRENCY
 
 _DAY_ZERO_1904 = datetime.date(1904, 1, 1)
 # An error value, and a formula that no value follows. Most sheets have neither, and need no second reading.
 _XLSX_ERROR = re.compile(rb"""t=["']e["']""")
 _XLSX_UNCALCULATED = re.compile(rb"f(?:>|\s[^<>]*/>)\s*<(?:/(?:\w+:)?c>|(?:\w+:)?v\s*(?:/>|></))")
+# A cell that is not empty, with its column and its style.
+_XLSX_STYLED = re.compile(rb"""c r="([A-Z]+)\d+" s="(\d+)"[^<>/]*>""")
 _ODS_TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 _ODS_OFFICE = "{urn:oasis:names:tc:opendocument:xmlns:office:1.0}"
 _ODS_CALC = "{urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0}"
@@ -41,6 +44,8 @@ Broken = dict[tuple[int, int], str]
 class SheetParts:
     broken: Broken
     day_zero: datetime.date
+    # By column, the currency signs that its cells' number formats show. Only an .xlsx file is searched for them.
+    signs: dict[int, set[str]] = field(default_factory=dict)
 
 
 def _column_number(reference: str) -> int:
@@ -81,6 +86,23 @@ def _xlsx_broken(xml: bytes) -> Broken:
     return broken
 
 
+def _xlsx_signs(styles: bytes, xml: bytes) -> dict[int, set[str]]:
+    """A format shows a sign as in "€"#,##0 or [$€-407], where [$-407] is only a language."""
+    root = ElementTree.fromstring(styles)
+    sign_of_format = {}
+    for one in root.iterfind("{*}numFmts/{*}numFmt"):
+        if sign := CURRENCY.search(one.get("formatCode", "").replace("[$", "[")):
+            sign_of_format[one.get("numFmtId")] = sign[0]
+    if len(set(sign_of_format.values())) < 2:
+        return {}
+    sign_of_style = [sign_of_format.get(style.get("numFmtId")) for style in root.iterfind("{*}cellXfs/{*}xf")]
+    signs: dict[int, set[str]] = {}
+    for letters, style in set(_XLSX_STYLED.findall(xml)):
+        if found := sign_of_style[int(style)]:
+            signs.setdefault(_column_number(letters.decode()), set()).add(found)
+    return signs
+
+
 def _xlsx_parts(archive: zipfile.ZipFile, sheet: str) -> SheetParts:
     book = ElementTree.fromstring(archive.read("xl/workbook.xml"))
     links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
@@ -89,7 +111,9 @@ def _xlsx_parts(archive: zipfile.ZipFile, sheet: str) -> SheetParts:
     link_ids = [value for key, value in entries[sheet].items() if key.endswith("}id")]
     path = "xl/" + targets[link_ids[0]].removeprefix("/").removeprefix("xl/")
     is_1904 = any(settings.get("date1904") in ("1", "true") for settings in book.iterfind("{*}workbookPr"))
-    return SheetParts(_xlsx_broken(archive.read(path)), _DAY_ZERO_1904 if is_1904 else DAY_ZERO_1900)
+    xml = archive.read(path)
+    signs = _xlsx_signs(archive.read("xl/styles.xml"), xml) if "xl/styles.xml" in archive.namelist() else {}
+    return SheetParts(_xlsx_broken(xml), _DAY_ZERO_1904 if is_1904 else DAY_ZERO_1900, signs)
 
 
 def _ods_fault(cell: ElementTree.Element) -> str | None:
@@ -260,6 +284,14 @@ def read_workbook(content: bytes, wanted: Sequence[str], name: str | None) -> Co
     if empty_rows and not parts:
         text = f"{empty_rows:,} rows were read as empty, but may hold errors such as #REF!; save the file as .xlsx"
         table.notes.append(warning("workbook-unchecked", text))
+    for column, signs in parts.signs.items() if parts else ():
+        heading = rows[header][column]
+        if len(signs) > 1 and name_key(heading) in map(name_key, table.values):
+            text = (
+                f"the cells of {heading!r} are formatted as {' and '.join(sorted(signs))}, but a format converts "
+                "nothing; unless they are in one currency, give `currency` and `rates`"
+            )
+            table.notes.append(warning("currency-formats", text))
     for fault in faults:
         table.notes.append(info("sheet-not-read", f"{fault}; the losses were read from {sheet.name!r}"))
     if sheet.is_hidden and name is None:

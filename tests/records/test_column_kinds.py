@@ -79,6 +79,7 @@ def currency_file(tmp_path, headings, names):
         ("Währung", ["Euro", "Yen"]),
         ("Unit", ["€", "$"]),
         ("valuta", ["Lire", "Scellino"]),
+        ("Denomination", ["Yen", "US Dollar"]),
         ("Currency code", ["978", "840"]),
     ],
 )

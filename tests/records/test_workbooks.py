@@ -153,3 +153,14 @@ def test_a_stray_far_cell_spoils_only_its_own_sheet(tmp_path, strays):
     assert used(load(tmp_path / "l.xlsx")) == [7.25, 10.5]
     with pytest.raises(InputError, match=r"'Scratch' cannot be read.*stray cell|no sheet has a header"):
         load(tmp_path / "l.xlsx", sheet="Scratch")
+
+
+@pytest.mark.parametrize("second, is_mixed", [('"¥"#,##0', True), ("[$$-409]#,##0", True), ("[$-407]0.00", False)])
+def test_currencies_that_only_number_formats_show(tmp_path, second, is_mixed):
+    book = openpyxl.Workbook()
+    for row in [HEADER, *GOOD]:
+        book.active.append(row)
+    for place, shown in {"C2": "#,##0 [$€-407]", "C3": second, "C4": '"£"0'}.items():
+        book.active[place].number_format = shown
+    book.save(tmp_path / "l.xlsx")
+    assert ("currency-formats" in notes(load(tmp_path / "l.xlsx"))) == is_mixed
