@@ -24,6 +24,7 @@ _CURRENCY_WORDS = "currency currencies ccy cur curr crncy währung waehrung devi
 _YEAR_WORDS = "year yr yy fy ay jahr année annee año anno"
 _EVENT = "event incident claim case loss occurrence accident"
 _NUMBER = "id no nr nbr num number ref reference key #"
+_BARE_EVENT = ("id", "event", "ref", "reference")
 _DATE_OF_LOSS = (
     "loss occurrence occurred accident event incident breach begin start survenance sinistre sinistro ocorrência "
     "ocurrencia siniestro accadimento"
@@ -107,7 +108,7 @@ def says_year(heading: str) -> bool:
 
 def says_event(heading: str) -> bool:
     """Whether it may identify each row's event."""
-    return (says_any(heading, _EVENT) and says_any(heading, _NUMBER)) or heading.lower() in ("id", "event")
+    return (says_any(heading, _EVENT) and says_any(heading, _NUMBER)) or heading.lower() in _BARE_EVENT
 
 
 def says_status(heading: str) -> bool:

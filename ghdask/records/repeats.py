@@ -14,9 +14,11 @@ import numpy as np
 from scipy.special import bdtrc, pdtrc
 
 from ghdask.errors import Problem
+from ghdask.names import tidy
 from ghdask.notes import Note, amount_text, warning
-from ghdask.numerics import Ints
+from ghdask.numerics import Floats, Ints
 from ghdask.records.columns import Categories
+from ghdask.records.headings import says_event
 from ghdask.records.rows import Rows, listed
 
 # Files overlap if chance gives so many shared rows this seldom, even when taken at this multiple of itself.
@@ -59,6 +61,24 @@ def _occurrences(hashes: np.ndarray) -> Ints:
 def _pairs(hashes: np.ndarray) -> float:
     sizes = np.unique(hashes, return_counts=True)[1].astype(float)
     return float(np.sum(sizes * (sizes - 1) / 2))
+
+
+def _coarsest(x: Floats, file: Ints) -> Floats:
+    """As exact as the least exact extract may be: in single precision, or in whole units if one file has no others."""
+    x = np.nan_to_num(x, nan=np.inf)
+    is_whole = x == np.floor(x)
+    if any(is_whole[file == one].all() for one in np.unique(file)):
+        x = np.floor(x + 0.5)
+    with np.errstate(over="ignore"):
+        return x.astype(np.float32).astype(float)
+
+
+def _identifier_of_each_row(rows: Rows, places: Ints) -> str | None:
+    """A column that the job does not use, in which no two of these rows agree."""
+    for column, entries in rows.table.unused.items():
+        if says_event(column) and len({tidy(entries[row]) for row in places.tolist()}) == places.size:
+            return column
+    return None
 
 
 def _overlaps(group: Ints, amount: Ints, key: Ints, is_later: np.ndarray) -> bool:
@@ -159,18 +179,26 @@ class Repeats:
         if len(rows.files.names) == 1 or not keys.places.size:
             return
         file = np.searchsorted([start for start, _, _ in rows.table.files], keys.places, side="right") - 1
-        hashes = _hashed([keys.amounts, keys.terms], file.size)
+        amounts = _hashed([_coarsest(x[keys.places], file) for x in self._amounts], file.size)
+        hashes = _hashed([amounts, keys.terms], file.size)
         # Each row of an earlier file accounts for one later row only.
         earliest = _earliest_like(_hashed([hashes, _occurrences(_hashed([hashes, file], file.size))], file.size))
         is_shared = file[earliest] < file
-        numbers = [_numbered(one) for one in (keys.terms, keys.amounts, hashes)]
+        numbers = [_numbered(one) for one in (keys.terms, amounts, hashes)]
         for later in np.unique(file[is_shared]).tolist():
             so_far = file <= later
             group, amount, key = (one[so_far] for one in numbers)
             if not _overlaps(group, amount, key, file[so_far] == later):
                 continue
-            self._is_by_chance = False
             shared = is_shared & (file == later)
+            if column := _identifier_of_each_row(rows, keys.places[so_far]):
+                text = (
+                    f"{shared.sum():,} rows of {rows.files.names[later]} have the date, cell and amount of one in an "
+                    f"earlier file. They count, as {column!r} tells them apart; check that they were not renumbered"
+                )
+                rows.notes.append(warning("files-alike", text))
+                continue
+            self._is_by_chance = False
             repeats, originals = keys.places[shared], keys.places[earliest[shared]]
             self._original[repeats] = originals
             if rows.data.duplicates is None:

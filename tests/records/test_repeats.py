@@ -79,3 +79,15 @@ def test_a_second_loss_of_one_amount_and_day_survives_an_overlap(tmp_path):
     twin = whole[249:250].assign(Ref="new")
     files = extracts(tmp_path, whole[:250], pd.concat([whole[200:], twin]))
     assert used(load(files, duplicates="drop")) == sorted([*whole.Loss, *twin.Loss])
+
+
+@pytest.mark.parametrize("coarsen", [lambda x: np.floor(x + 0.5), lambda x: x.astype("float32").astype(float)])
+def test_an_overlap_shows_through_a_coarser_extract(tmp_path, coarsen):
+    whole = ledger()
+    files = extracts(tmp_path, whole[:250], whole[200:].assign(Loss=coarsen(whole.Loss[200:])))
+    assert load(files, duplicates="drop").summary.used == 400
+
+
+def test_rows_with_identifiers_of_their_own_are_no_overlap(tmp_path):
+    loaded = load(extracts(tmp_path, ledger(), ledger().assign(Ref=range(400))[:50]), duplicates="drop")
+    assert loaded.summary.used == 450 and "'Ref' tells them apart" in notes(loaded)["files-alike"]
