@@ -17,6 +17,7 @@ from ghdask.records.headings import says_year
 _TIME = re.compile(
     r"[T ,]+\d{1,2}:\d{2}(?::\d{2}(?:[.,]\d+)?)? ?(?:[AaPp]\.?[Mm]\.?)? ?(?:Z|UTC|GMT|[+-]\d{2}(?::?\d{2})?)?$"
 )
+_CLOCK = re.compile(r"(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d)[.,\d]*)? ?(?:(?P<half>[AaPp])\.?[Mm])?")
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _MONTH_NAMES = "january february march april may june july august september october november december"
 # "sep", "sept" and "september".
@@ -98,6 +99,7 @@ _PATTERNS = {
 FORMATS: dict[str, Parser] = {name: partial(_by_regex, patterns) for name, patterns in _PATTERNS.items()}
 FORMATS["excel"] = _by_excel_serial
 _SUSPECT_SERIALS_END = np.datetime64("1980-01-01")
+_by_iso = partial(_by_regex, [_FULL_YEAR + _GAP + _MONTH + _GAP + _DAY])
 _MAY_OMIT_CENTURY = ("ymd", "dmy", "mdy", "names")
 
 
@@ -212,6 +214,19 @@ def _century_note(days: np.ndarray) -> Note:
     return warning("century-guessed", f"two-digit years were read as running from {read.min()} to {read.max()}")
 
 
+def time_of_day(entry: object) -> float:
+    """As a share of the day; 0 where the entry has none."""
+    if isinstance(entry, datetime.datetime):
+        return (entry.hour + entry.minute / 60 + entry.second / 3600) / 24
+    found = _CLOCK.search(entry) if isinstance(entry, str) else None
+    if not found:
+        return 0.0
+    hour = int(found["hour"])
+    if found["half"]:
+        hour = hour % 12 + 12 * (found["half"].lower() == "p")
+    return (hour + int(found["minute"]) / 60 + int(found["second"] or 0) / 3600) / 24
+
+
 def parse_dates(table: Columns, column: str, date_format: str | None) -> Dates:
     """Read the column in every format that is allowed, and take the one that reads the most rows."""
     parsers = _parsers(date_format)
@@ -221,6 +236,9 @@ def parse_dates(table: Columns, column: str, date_format: str | None) -> Dates:
     readings = {}
     for name, parse in parsers.items():
         readings[name] = np.array([parse(text) for text in texts], "datetime64[D]")[text_of_row]
+    # Another file, or another column, may have needed the job's order of day and month. 2020-12-31 has only one.
+    if date_format in ("dmy", "mdy") and np.isnat(readings[date_format]).all():
+        readings["ymd"] = np.array([_by_iso(text) for text in texts], "datetime64[D]")[text_of_row]
     best = max(readings, key=lambda name: np.sum(~np.isnat(readings[name])))
     days = readings[best]
     if problem := _rival_format(table, column, readings, best):

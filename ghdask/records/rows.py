@@ -350,7 +350,7 @@ class Rows:
             entries = self.table.values[self.data.date]
             undated = np.flatnonzero(np.isnat(self.dates.days)).tolist()
             if sum(not is_blank(entries[row]) for row in undated) > self.size / 2:
-                return 'Set date_format to say how the dates are written, such as "%b-%y", or "year" for 72 or 1972'
+                return 'Set date_format to say how the dates are written, such as "%b-%y", "year" or "days since 1970"'
         if all(np.isnan(x).all() for x in self.amounts.values()):
             return "No amount can be read; check `amount` and `decimal`"
         return ""

@@ -10,7 +10,7 @@ from ghdask.notes import Note, info, warning
 from ghdask.numerics import Floats, Ints
 from ghdask.records.amounts import parse_amounts
 from ghdask.records.columns import Columns
-from ghdask.records.dates import parse_dates
+from ghdask.records.dates import parse_dates, time_of_day
 from ghdask.records.events import NO_EVENT, event_numbers, take_first_dates
 from ghdask.records.headings import says_valuation
 from ghdask.records.rows import Rows
@@ -21,24 +21,31 @@ _LEAST_RATIO, _CLOSE = 0.8, 2
 _NEARLY_ALL, _BY_CHANCE = 0.85, 0.01
 
 
-def _days(table: Columns, column: str, date_format: str | None) -> Floats:
-    """As numbers, with NaN for none. The job's date_format is for its main dates, and serves here where it must."""
+def _order(table: Columns, column: str, date_format: str | None) -> Floats:
+    """Times in days, or else plain numbers such as development months; NaN for none.
+
+    The job's date_format is for its main dates, and serves here only where it must.
+    """
     trial = replace(table, notes=[], problems=Problems())
     days = parse_dates(trial, column, None).days
     if date_format and (trial.problems or np.isnat(days).all()):
         trial = replace(table, notes=[], problems=Problems())
         days = parse_dates(trial, column, date_format).days
+    numbers = parse_amounts(replace(table, notes=[], problems=Problems()), column, ".")
+    if np.sum(~np.isnan(numbers)) > np.sum(~np.isnat(days)):
+        return numbers
     table.problems += trial.problems
-    return np.where(np.isnat(days), np.nan, days.astype(np.int64))
+    times = [time_of_day(entry) for entry in table.values[column]]
+    return np.where(np.isnat(days), np.nan, days.astype(np.int64) + times)
 
 
-def booking_days(rows: Rows) -> Floats | None:
+def _booking_order(rows: Rows) -> Floats | None:
     column = rows.data.booking_date
     if column is None:
         return None
-    days = np.concatenate(rows.files.each(lambda table: _days(table, column, rows.data.date_format)))
-    rows.reject("a blank or unreadable date", np.isnan(days), column)
-    return days
+    order = np.concatenate(rows.files.each(lambda table: _order(table, column, rows.data.date_format)))
+    rows.reject("a blank or unreadable date", np.isnan(order), column)
+    return order
 
 
 def _unused_order(rows: Rows, places: Ints) -> tuple[str, Floats] | None:
@@ -47,9 +54,7 @@ def _unused_order(rows: Rows, places: Ints) -> tuple[str, Floats] | None:
         if not says_valuation(column):
             continue
         own = Columns({column: [entries[row] for row in places.tolist()]}, places.tolist())
-        order = _days(own, column, rows.data.date_format)
-        if np.isnan(order).all():
-            order = parse_amounts(own, column, ".")
+        order = _order(own, column, rows.data.date_format)
         if not own.problems and not np.isnan(order).any() and order.min() < order.max():
             return column, order
     return None
@@ -127,7 +132,7 @@ def _order_notes(rows: Rows, histories: Histories) -> list[Note]:
     # A file that runs from the newest row to the oldest, or in no order, falls in half of its steps or more.
     if np.sum(changes < 0) <= np.sum(changes != 0) / 3:
         return [info("latest-rows", text)]
-    doubt = "That order often has the cost fall, so it may not be that of time; name the valuations' booking_date"
+    doubt = "The rows' order often has the cost fall, so it may not be that of time; give a booking_date that tells them apart"
     return [warning("latest-row-guessed", f"{text}. {doubt}")]
 
 
@@ -149,7 +154,7 @@ def _filtered_notes(rows: Rows, labels: Ints, booked: Floats | None) -> list[Not
 
 def keep_latest_rows(rows: Rows, labels: Ints) -> list[Note]:
     """Each event keeps its first date, and takes all else from its latest row."""
-    booked = booking_days(rows)
+    booked = _booking_order(rows)
     histories = Histories.of(rows, labels, rows.in_use, booked)
     notes = _order_notes(rows, histories) + _filtered_notes(rows, labels, booked)
     take_first_dates(rows, event_numbers(labels))

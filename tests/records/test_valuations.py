@@ -8,6 +8,8 @@ from ghdask import InputError
 from tests.records.loading import day, load, losses, notes, used
 
 FINAL = losses(40)
+CLOCK = [f"2024-05-06 {time}" for time in ("12:10 AM", "9:00 AM", "12:05 PM", "5:00:30 PM")]
+DAY_FIRST = ["12/01/2024", "11/02/2024", "10/03/2024", "09/04/2024"]
 LATEST = {"event": "Claim no", "event_rows": "latest"}
 
 
@@ -44,6 +46,9 @@ def test_bookings_get_none(sigma):
         (shuffled(valuations()), {}, "'As of'"),
         (shuffled(valuations("Stamp")), {"booking_date": "Stamp"}, "'Stamp'"),
         (shuffled(valuations("Dev year").assign(**{"Dev year": [0, 1, 2, 3] * 40})), {}, "'Dev year'"),
+        (shuffled(valuations("Age").assign(Age=[6, 12, 24, 120] * 40)), {"booking_date": "Age"}, "'Age'"),
+        (shuffled(valuations().assign(**{"As of": CLOCK * 40})), {}, "'As of'"),
+        (shuffled(valuations().assign(**{"As of": DAY_FIRST * 40})), {"date_format": "dmy"}, "'As of'"),
         (valuations("Stamp"), {}, "'Date', then the order of the rows"),
     ],
 )
