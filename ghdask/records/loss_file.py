@@ -138,9 +138,7 @@ class Preparation:
         if not (span and rows.dates):
             return []
         inside = rows.events & span.holds(rows.dates.days)
-        is_skipped = np.zeros(rows.size, bool)
-        is_skipped[list(rows.bad)] = True
-        is_skipped &= ~rows.in_use
+        is_skipped = ~rows.in_use & ~np.any(list(rows.unknown.values()), axis=0)
         days = rows.dates.days[inside]
         return span.notes(days) + span.skipped_notes(days, is_skipped[inside])
 

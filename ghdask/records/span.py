@@ -185,7 +185,7 @@ class Span:
         return notes + self._incomplete_period_notes(days, counts)
 
     def skipped_notes(self, days: np.ndarray, is_skipped: np.ndarray) -> list[Note]:
-        """Years, or else periods, whose rows were mostly skipped as bad, and far more than the others' were."""
+        """Years, or else periods, whose rows were mostly skipped as bad or zero, and far more than the others'."""
         for unit in ("Y", "M") if is_skipped.any() else ():
             times, time_of_row = np.unique(days.astype(f"datetime64[{unit}]"), return_inverse=True)
             rows, skipped = np.bincount(time_of_row), np.bincount(time_of_row, is_skipped).astype(np.int64)
@@ -194,7 +194,7 @@ class Span:
             if is_gutted.any():
                 text = (
                     f"{skipped[is_gutted].sum():,} of the {rows[is_gutted].sum():,} rows of "
-                    f"{', '.join(map(str, times[is_gutted][:6]))} were skipped, and that time counts as free of those "
+                    f"{', '.join(map(str, times[is_gutted][:6]))} were skipped or zero, and that time counts as free of those "
                     'losses, which lowers the frequency; set unknown_amounts = "count", or leave it out with `start`, '
                     "`end` or an exposure of 0"
                 )

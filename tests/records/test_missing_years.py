@@ -45,3 +45,8 @@ def test_a_year_with_an_exposure_of_0_is_as_if_it_had_never_been(tmp_path, kind)
         "years-left-out",
         "rows-left-out",
     }
+
+
+def test_a_year_of_zeros_is_told(tmp_path):
+    rows = [[day(row), 0 if day(row).year == 2022 else x] for row, x in enumerate(losses(300))]
+    assert "rows of 2022" in notes(load(write(tmp_path, [["Date", "Loss"], *rows])))["skipped-period"]
