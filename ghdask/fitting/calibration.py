@@ -136,20 +136,31 @@ class Calibration:
         trends = {name: cell.trend.slope for name, cell in self.fitted.items()}
         return observe(model, like, trends, [name for name, cell in self.fitted.items() if not cell.is_truncated])
 
+    def gained_losses(self, name: str) -> bool:
+        """Whether a blend has raised a fitted cell's frequency."""
+        before, after = self.specification.unblended(name, self.fitted).frequency, self.model.cells[name].frequency
+        return before is not None and after is not None and after.mean != before.mean
+
+    def _as_recorded(self, name: str, like: Record) -> Cell:
+        """A fitted cell, less what holds for next year but did not for its record."""
+        cell = self.fitted[name]
+        own = replace(cell, external=None)
+        cap = cell.specification.cap
+        # The cap is in next year's prices, so it did not hold for losses that inflation has taken above it.
+        is_restated_above = cap is not None and np.any(like.amounts[name] > cap)
+        if is_restated_above:
+            own = replace(own, specification=cell.specification.model_copy(update={"cap": None}))
+        if self.gained_losses(name):
+            return own.cell()
+        if cell.external or is_restated_above:
+            # A blend needs the external losses where the cell's own law ends below the expert's amounts.
+            with suppress(InputError):
+                return self.specification.cell(name, {name: own})
+        return self.model.cells[name]
+
     def observed_model(self, like: Record) -> Observation:
         """The model behind the capital, blends included. External losses are other firms', so they are left out."""
-        cells = {}
-        for name, cell in self.fitted.items():
-            own = replace(cell, external=None)
-            cap = cell.specification.cap
-            # The cap is in next year's prices, so it did not hold for losses that inflation has taken above it.
-            if cap is not None and np.any(like.amounts[name] > cap):
-                own = replace(own, specification=cell.specification.model_copy(update={"cap": None}))
-            if cell.external or own.specification is not cell.specification:
-                # A blend needs the external losses where the cell's own law ends below the expert's amounts.
-                with suppress(InputError):
-                    cells[name] = self.specification.cell(name, {name: own})
-        return self._observed(cells, like)
+        return self._observed({name: self._as_recorded(name, like) for name in self.fitted}, like)
 
     def observed_fits(self, like: Record) -> Observation:
         """The fitted cells alone, before any cap or blend. A refit to their losses adds those again."""
@@ -310,21 +321,20 @@ def _blend_notes(calibration: Calibration, scenario: Scenario, factor: float, mi
     assert scenario.cell is not None
     specification = calibration.specification
     notes = []
-    before = specification.unblended(scenario.cell, calibration.fitted).frequency
-    after = calibration.model.cells[scenario.cell].frequency
-    if before and after and after.mean != before.mean:
-        recorded, taken = (count.mean * specification.periods_a_year for count in (before, after))
+    if calibration.gained_losses(scenario.cell):
+        cells = specification.unblended(scenario.cell, calibration.fitted), calibration.model.cells[scenario.cell]
+        recorded, taken = (count.mean * specification.periods_a_year for cell in cells for count, _ in cell.compounds())
         text = (
             f"cell {scenario.cell!r} has had {recorded:.2g} losses a year, which is too few for its amounts, so the "
             f"expert's are added, and it is taken to have {taken:.2g}"
         )
         notes.append(warning("scenario-adds-losses", text))
+    elif factor > _DISAGREES:
+        text = f"cell {scenario.cell!r} alone exceeds {miss}; the expert now sets its tail, so be ready to say why"
+        notes.append(warning("scenario-disagrees", text))
     if scenario.frequency is not None or scenario.family is not None:
         text = f"frequency and family have no effect, as it takes the count and the shape of cell {scenario.cell!r}"
         notes.append(warning("idle-key", text))
-    if factor > _DISAGREES:
-        text = f"cell {scenario.cell!r} alone exceeds {miss}; the expert now sets its tail, so be ready to say why"
-        notes.append(warning("scenario-disagrees", text))
     return notes
 
 

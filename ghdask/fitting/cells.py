@@ -18,7 +18,7 @@ from ghdask.fitting.auto.fit import AUTO, AutoFit
 from ghdask.fitting.auto.posterior import Posterior
 from ghdask.fitting.estimate import LOSSES_A_PARAMETER, TooFewLosses
 from ghdask.fitting.fit import CANDIDATES, SeverityFit, ranked_fits
-from ghdask.fitting.frequency import FEWEST_COUNTS, Trend, closed_cell_notes, fit_frequency, fit_trend, share_notes
+from ghdask.fitting.frequency import FEWEST_COUNTS, Trend, fit_frequency, fit_trend, share_notes, silence_notes
 from ghdask.fitting.specification import FITTED_FAMILIES, FitSpecification
 from ghdask.job.schema import CellFit
 from ghdask.model import Cell
@@ -279,7 +279,7 @@ def _next_frequency(
     # A resample of a short record may have drawn its part-periods in place of the whole ones.
     family = "poisson" if estimate and counts.size < FEWEST_COUNTS else specification.frequency
     frequency, count_notes = fit_frequency(family, rate, counts, uneven)
-    notes += closed_cell_notes(record, name, rate, specification.trend)
+    notes += silence_notes(record, name, rate)
     return frequency, trend, count_notes + notes + share_notes(record, shares)
 
 

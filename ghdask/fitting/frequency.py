@@ -177,23 +177,31 @@ def fit_trend(record: Record, cell: str, law: Law, estimate: Trend | None) -> tu
     return trend, notes
 
 
-def closed_cell_notes(record: Record, cell: str, rate: float, has_trend: bool) -> list[Note]:
-    """For a cell that fell silent years ago, beyond chance. `rate` is next year's, a period."""
+def _is_long_silent(record: Record, periods: slice, events: float) -> bool:
+    """Whether periods without an event last for years, and are beyond chance."""
+    exposures = record.coverage * record.conditions.exposure
+    is_long = record.coverage[periods].sum() >= _FEWEST_YEARS * record.periods_a_year
+    return bool(is_long and (1 - exposures[periods].sum() / exposures.sum()) ** events < _BY_CHANCE)
+
+
+def silence_notes(record: Record, cell: str, rate: float) -> list[Note]:
+    """For a cell that seems to have closed, or opened, inside the record. `rate` is next year's, for a period."""
     events = record.events(cell)
     if not events.any() or record.periods is None:
         return []
-    last = int(np.flatnonzero(events)[-1])
-    exposures = record.coverage * record.conditions.exposure
-    silent_share = exposures[last + 1 :].sum() / exposures.sum()
-    is_long_ago = record.coverage[last + 1 :].sum() >= _FEWEST_YEARS * record.periods_a_year
-    if not is_long_ago or (1 - silent_share) ** events.sum() > _BY_CHANCE:
-        return []
-    how = "with the trend, it is taken to have" if has_trend else "it is taken to go on at the record's mean,"
-    text = (
-        f"it has had no loss since {record.start_of(last)}; {how} {rate * record.periods_a_year:.2g} losses a year. "
-        "If it has closed, give it a weight of 0"
-    )
-    return [warning("closed-cell", text)]
+    first, last = np.flatnonzero(events)[[0, -1]].tolist()
+    taken = f"it is taken to have {rate * record.periods_a_year:.2g} losses a year"
+    if _is_long_silent(record, slice(last + 1, None), events.sum()):
+        text = f"it has had no loss since {record.start_of(last)}, and {taken}; if it has closed, give it a weight of 0"
+        return [warning("closed-cell", text)]
+    own_rate = events.sum() / record.coverage[first:].sum()
+    if _is_long_silent(record, slice(first), events.sum()) and rate < own_rate:
+        text = (
+            f"it has had {own_rate * record.periods_a_year:.2g} losses a year since {record.start_of(first)} and none "
+            f"before, yet {taken}; if it opened then, set a later data.start, or declare it"
+        )
+        return [warning("new-cell", text, effect=1 - rate / own_rate)]
+    return []
 
 
 def share_notes(record: Record, shares: Floats) -> list[Note]:

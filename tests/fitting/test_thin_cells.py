@@ -105,3 +105,16 @@ def test_a_copula_with_nothing_left_to_join_needs_no_test(tmp_path):
     fit = {"severity": "lognormal", "tests": 0, "copula_tests": 5}
     run = run_job(tmp_path, data=data, fit=fit, dependence={"g": {"family": "gaussian"}}, draws=4096)
     assert "copula_tests" not in run.tables and "empty-cells-apart" in {note.code for note in notes_of(run)}
+
+
+def test_a_trend_does_not_carry_an_experts_losses_back_into_the_record(tmp_path):
+    fit = {"severity": "lognormal", "trend": True, "tests": 0}
+    scenarios = {"s": {"cell": "closed", "amounts": {5: 2e7, 50: 9e7}}}
+    run = run_job(tmp_path, data=with_closed_line(14), fit=fit, scenarios=scenarios, method="fft")
+    mean = run.table("validation").query("cell == 'closed' and check == 'mean'").iloc[0]
+    assert mean.model == pytest.approx(mean.observed, rel=0.2)
+
+
+def test_a_line_that_opened_late_is_told():
+    late = BUSY[(BUSY.cell == "fraud") | (BUSY.date > "2015")]
+    assert ("damage", "new-cell") in codes(calibrated(DATA | {"file": late}, fit={"severity": "lognormal"}))

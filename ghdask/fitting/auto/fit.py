@@ -114,7 +114,8 @@ class AutoFit(SeverityFit):
         notes = tie_notes(self._exact_losses) if self.posterior.is_of_one_family else self._start_notes()
         notes = self._sample_notes + notes
         if not self.losses.size:
-            notes.append(warning("no-losses", "no loss is recorded, so its frequency is zero and it adds no capital"))
+            text = "no loss is recorded, so its frequency is zero; it adds no capital but a scenario's or a shock's"
+            notes.append(warning("no-losses", text))
         elif self.losses.size < FEW_LOSSES:
             text = f"with fewer than {FEW_LOSSES} losses, its law comes mostly from the other cells and the priors"
             notes.append(info("few-losses", text))
