@@ -27,6 +27,8 @@ _BEYOND_COINCIDENCE, _MARGIN = 1e-4, 2
 _MOST_CHANCE = 0.3
 # So many equal rows in one file are no longer put down to chance.
 _UNLIKELY = 0.01
+# A file with so many amounts, all whole, was rounded.
+_FEWEST_WHOLE = 10
 _ODD_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -66,8 +68,8 @@ def _pairs(hashes: np.ndarray) -> float:
 def _coarsest(x: Floats, file: Ints) -> Floats:
     """As exact as the least exact extract may be: in single precision, or in whole units if one file has no others."""
     x = np.nan_to_num(x, nan=np.inf)
-    is_whole = x == np.floor(x)
-    if any(is_whole[file == one].all() for one in np.unique(file)):
+    has_no_cents = np.bincount(file, x != np.floor(x)) == 0
+    if np.any(has_no_cents & (np.bincount(file) >= _FEWEST_WHOLE)):
         x = np.floor(x + 0.5)
     with np.errstate(over="ignore"):
         return x.astype(np.float32).astype(float)

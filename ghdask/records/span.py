@@ -194,9 +194,9 @@ class Span:
             if is_gutted.any():
                 text = (
                     f"{skipped[is_gutted].sum():,} of the {rows[is_gutted].sum():,} rows of "
-                    f"{', '.join(map(str, times[is_gutted][:6]))} were skipped or zero, and that time counts as free of those "
-                    'losses, which lowers the frequency; set unknown_amounts = "count", or leave it out with `start`, '
-                    "`end` or an exposure of 0"
+                    f"{', '.join(map(str, times[is_gutted][:6]))} were skipped or zero, and that time counts as free "
+                    'of those losses, which lowers the frequency; set unknown_amounts = "count", or leave it out with '
+                    "`start`, `end` or an exposure of 0"
                 )
                 return [warning("skipped-period", text, effect=skipped[is_gutted].sum() / rows.sum())]
         return []

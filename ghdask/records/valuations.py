@@ -132,7 +132,7 @@ def _order_notes(rows: Rows, histories: Histories) -> list[Note]:
     # A file that runs from the newest row to the oldest, or in no order, falls in half of its steps or more.
     if np.sum(changes < 0) <= np.sum(changes != 0) / 3:
         return [info("latest-rows", text)]
-    doubt = "The rows' order often has the cost fall, so it may not be that of time; give a booking_date that tells them apart"
+    doubt = "The rows' order often has the cost fall, so it may not be that of time; order them by booking_date"
     return [warning("latest-row-guessed", f"{text}. {doubt}")]
 
 
