@@ -91,7 +91,15 @@ def distribution(draws: Mapping[str, Floats], totals: Sequence[RiskRow]) -> list
 def bootstrap_histogram(title: str, x: Floats, estimate: float) -> Chart:
     finite = x[np.isfinite(x)]
     wide = bool(finite.size and finite.max() > 10 * finite.min() > 0)
-    counts, edges = np.histogram(finite, np.geomspace(finite.min(), finite.max(), 25) if wide else 24)
+    # Refits that all sit on one atom differ only by rounding, which leaves no room for bins.
+    is_one_amount = bool(finite.size and np.ptp(finite) <= 1e-9 * np.abs(finite).max())
+    if wide:
+        counts, edges = np.histogram(finite, np.geomspace(finite.min(), finite.max(), 25))
+    elif is_one_amount:
+        reach = abs(finite[0]) / 100 or 0.5
+        counts, edges = np.histogram(finite, 23, (finite[0] - reach, finite[0] + reach))
+    else:
+        counts, edges = np.histogram(finite, 24)
     remark = f"{x.size - finite.size} of {x.size} are infinite" if finite.size < x.size else ""
     marks: list[Mark] = [steps(edges, counts)]
     if math.isfinite(estimate):

@@ -1,9 +1,11 @@
 """Words that must stay true after a report at other levels, and of the counts' family."""
 
+import numpy as np
 import pytest
 
 import ghdask
 from ghdask.notes import chance_text
+from ghdask.report.capital_charts import bootstrap_histogram
 from ghdask.results import notes_of
 from tests.support import command, details, run_job
 from tests.synthetic import data_table, monthly_losses
@@ -36,3 +38,9 @@ def test_the_test_of_dispersion_is_shown_only_against_the_poisson(tmp_path, fami
 
 def test_no_chance_is_called_zero():
     assert [chance_text(p) for p in (-0.0, 0.0, 0.0123)] == ["p < 1e-15", "p < 1e-15", "p = 0.01"]
+
+
+@pytest.mark.parametrize("amount", [0.0, 0.3, 4e17])
+def test_refits_that_differ_only_by_rounding_can_be_drawn(amount):
+    chart = bootstrap_histogram("VaR", np.array([amount, amount * (1 + 3e-16), amount]), amount)
+    assert len(chart.marks) == 2
