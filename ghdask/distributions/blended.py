@@ -38,6 +38,7 @@ class Blended(Law):
         # These are 1 where the law already had the probability that is asked for.
         self.ratios = np.diff(self._new) / np.diff(self._old)
         self.nesting = law.nesting
+        self.amount_error = law.amount_error
         self.table_tolerance = law.table_tolerance
         self.least_mass = law.least_mass * max(float(self.ratios.max()), 1.0)
         self.tail_index = law.tail_index

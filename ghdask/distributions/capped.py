@@ -28,6 +28,7 @@ class Capped(Law):
         self.law = law
         self.cap = cap
         self.nesting = law.nesting
+        self.amount_error = law.amount_error
         self.least_mass = law.least_mass
         self.table_tolerance = law.table_tolerance
         self.probability_error = law.probability_error

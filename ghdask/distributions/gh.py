@@ -40,6 +40,8 @@ class GandH(ScoreLaw):
         self.b = number("b", b, above=0)
         self.g = number("g", g)
         self.h = number("h", h, least=0)
+        # A truncated fit can put a far from the losses, which are then small differences of a and b k(z).
+        self.amount_error = 4e-15 * abs(self.a)
         self.tail_index = 1 / self.h if self.h > 0 else math.inf
 
     def _score(self, x: Floats) -> Floats:

@@ -70,6 +70,8 @@ class Law(ABC):
     tail_index: float = math.nan
     # How closely a quantile table must follow this law.
     table_tolerance: float = 4e-9
+    # How far rounding can move any quantile, where that is more than the rounding of the quantile itself.
+    amount_error = 0.0
     # A threshold must leave this much probability, so that the tail beyond it can still be computed.
     least_mass: float = 1e-250
     # Whether its knots are only changes of slope, with no atom, gap or lump at them.

@@ -44,6 +44,7 @@ class Mixture(Law):
         self.components = list(components)
         self.nesting = 1 + max(law.nesting for law in components)
         require_nesting(self.nesting)
+        self.amount_error = max(law.amount_error for law in components)
         total = math.fsum(self.weights)
         self._parts = [(w / total, law) for w, law in zip(self.weights, components, strict=True)]
         self.least_mass = max(Law.least_mass, *(w * law.least_mass for w, law in self._parts))

@@ -24,6 +24,7 @@ class Truncated(Law):
         self.threshold = float(threshold)
         self.ceiling = float(ceiling)
         self.nesting = law.nesting
+        self.amount_error = law.amount_error
         self._below_threshold, self._below_ceiling = law.cdf([threshold, ceiling])
         self._above_threshold, self._above_ceiling = law.sf([threshold, ceiling])
         # Each difference is taken in whichever tail keeps its precision.

@@ -145,7 +145,8 @@ def _fit_segments(law: Law, upper: bool, scale: float, low: Floats, high: Floats
     error = np.abs(((cubics[3] * t + cubics[2]) * t + cubics[1]) * t + cubics[0] - exact)
     # Where a blend or a splice crosses a far tail, the rounding of p itself moves the quantile beyond the tolerance.
     from_rounding = np.abs(exact[2] - exact[0]) * _ROUNDING * high / np.maximum(high - low, _SLIVER * high)
-    good = np.all(error <= law.table_tolerance * np.maximum(np.abs(exact), scale) + from_rounding, axis=0)
+    allowed = np.maximum(law.table_tolerance * np.maximum(np.abs(exact), scale), law.amount_error)
+    good = np.all(error <= allowed + from_rounding, axis=0)
 
     # Probabilities cannot be told apart inside a sliver, so it takes the value at its middle.
     sliver = ~good & (high - low < _SLIVER * high)

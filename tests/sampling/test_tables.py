@@ -2,6 +2,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import ghdask
 from ghdask.distributions import as_frequency, as_law
@@ -46,3 +47,11 @@ def test_the_kernel_adds_each_loss_of_the_stream_once(name, mean):
 def test_a_tail_beyond_floating_point_is_refused():
     with pytest.raises(ghdask.InputError, match="too heavy"):
         QuantileTable.of(as_law(gh(0, 1, 1, 30)))
+
+
+def test_a_law_whose_losses_are_small_differences_of_large_numbers():
+    law = ghdask.law({"family": "gh", "a": -1e12 / 4 + 3e4, "b": 1e12, "g": -4, "h": 0, "threshold": 1000})
+    tails = np.array([0.4, 0.1, 1e-3])
+    # The losses are 30,000 less a lognormal amount.
+    gap = stats.lognorm(4, scale=1e12 / 4)
+    assert QuantileTable.of(law)(tails) == pytest.approx(3e4 - gap.ppf(tails * gap.cdf(29_000)), rel=1e-6)

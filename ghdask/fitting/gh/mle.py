@@ -78,6 +78,8 @@ def _distinct(one: Floats, other: Floats) -> bool:
 def estimate(x: Floats, threshold: float) -> Estimate:
     smallest = x[0]
     extent = x[-1] - smallest
+    if not extent > 0:
+        raise InputError(f"all {x.size} losses equal {smallest:g}, so no g-and-h law can be fitted")
     w = (x - smallest) / extent
     cut = (threshold - smallest) / extent
     points, counts = np.unique(w, return_counts=True)
