@@ -26,6 +26,9 @@ def is_real_cause(line, case):
     ):
         periods = case.years * {"month": 12, "quarter": 4, "year": 1}[keys["data"]["period"]]
         return int(found[1]) <= periods and int(found[1]) < int(found[2])
+    if "there is one cell" in line:
+        data = keys["data"]
+        return case.frame.cell[case.frame.date.between(data["start"], data["end"])].nunique() == 1
     if re.search(r"negbin needs counts for at least 3 whole periods", line):
         return keys["data"]["period"] == "year" and case.years == 4
     if found := re.search(r"cell '(\w+)': (?:external losses: )?(\d+) losses are too few to fit", line):
@@ -37,9 +40,15 @@ def is_real_cause(line, case):
     return False
 
 
-def figures(run):
+def figures(run, end=""):
     tables = [run.risk, *([run.table("net")] if "net" in run.tables else [])]
-    return np.concatenate([table[["var", "es"]].to_numpy() for table in tables])
+    return np.concatenate([table[[f"var{end}", f"es{end}"]].to_numpy() for table in tables])
+
+
+def laws(run):
+    """Each cell's mean count, and two quantiles of its losses."""
+    cells = run.manifest["model"]["cells"].values()
+    return np.array([[cell["frequency"]["mean"], *ghdask.law(cell["severity"]).ppf([0.5, 0.999])] for cell in cells])
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -65,7 +74,11 @@ def test_a_random_job_on_an_awkward_record(tmp_path, seed):
     np.testing.assert_allclose(figures(declared), figures(run), rtol=1e-9)
 
     # On heavy ties a g-and-h likelihood has no maximum, and the run has said not to use its figures.
-    if {"heavy-ties", "infinite-mean-drives-capital"} <= {note.code for note in notes_of(run)}:
+    notes = notes_of(run)
+    if any(note.code == "heavy-ties" for note in notes) and any(note.severity == "alarm" for note in notes):
         return
     scaled = ghdask.run(case.job(UNIT) | {"bootstrap": None}, tmp_path / "scaled")
-    np.testing.assert_allclose(figures(scaled), UNIT * figures(run), rtol=0.01)
+    np.testing.assert_allclose(laws(scaled), laws(run) * [1, UNIT, UNIT], rtol=0.005)
+    # Fits that differ in their fifth digit can draw other losses, so the figures agree within their own error.
+    found = figures(scaled) / UNIT
+    assert np.all((found >= 0.995 * figures(run, "_low")) & (found <= 1.005 * figures(run, "_high")))
