@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from ghdask.aggregation.atoms import atoms_of
 from ghdask.engine.plan import Holding
 from ghdask.engine.portability import TOLERANCES, KeptTables, gap_to, is_from_here
 from ghdask.engine.run_state import fingerprint
@@ -14,7 +15,7 @@ from ghdask.fitting.calibration import Calibration
 from ghdask.job.job_file import as_given, plain
 from ghdask.job.schema import Job
 from ghdask.model import Model
-from ghdask.notes import Note, info
+from ghdask.notes import Note, info, warning
 from ghdask.risk.accuracy import Accuracy
 from ghdask.risk.evaluate import Evaluation, evaluate
 
@@ -137,3 +138,17 @@ def kept_model_notes(stored: Mapping[str, Any], identity: Mapping[str, Any]) -> 
         f"the draws use the model that this folder already had; a fit here, as in fit.csv, differs from it by {gap:.0e}"
     )
     return [info("model-kept", text)]
+
+
+def smeared_atom_notes(held: Holding, own: Evaluation) -> list[Note]:
+    """For a folder whose tables are kept in place of those of `own`. Releases up to 8ff12a4 smeared a total's atoms."""
+    draws = held.store("results")
+    if not (draws and own.needs_draws and any(map(atoms_of, own.laws.compounds.values()))):
+        return []
+    if _makes_the_same_draws(own, draws):
+        return []
+    text = (
+        "this folder's draws come from tables that may smear the atoms of caps and fixed amounts, so contributions to "
+        "a VaR on such an atom can be wrong; run the job into another --out"
+    )
+    return [warning("earlier-atoms", text)]

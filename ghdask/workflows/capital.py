@@ -35,7 +35,13 @@ from ghdask.risk.draws import DrawSeries, compile_reductions
 from ghdask.risk.evaluate import evaluate
 from ghdask.risk.quantiles import thin_tail_notes
 from ghdask.sampling import SAMPLER_VERSION
-from ghdask.workflows.adoption import kept_evaluation, kept_model_notes, model_source, require_same_draws
+from ghdask.workflows.adoption import (
+    kept_evaluation,
+    kept_model_notes,
+    model_source,
+    require_same_draws,
+    smeared_atom_notes,
+)
 from ghdask.workflows.workflow import Workflow
 
 # In the order of their tables. A new analysis is one file, and one line here.
@@ -107,7 +113,9 @@ class Capital(Workflow):
                 require_same_draws(self.evaluation, held)
                 break
             if evaluation := kept_evaluation(held, self.identity, self.job, self.calibration):
-                self.outputs.notes += kept_model_notes(stored, self.identity)
+                self.outputs.notes += kept_model_notes(stored, self.identity) + smeared_atom_notes(
+                    held, self.evaluation
+                )
                 self.evaluation, self.identity = evaluation, stored
                 self._plan()
                 break

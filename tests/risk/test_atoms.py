@@ -66,3 +66,13 @@ def test_beside_an_atom_its_cell_has_no_part(tmp_path, keys):
     level = float(np.exp(-0.004) * total.cdf(48.5))
     var, of_fee = contributions(tmp_path, cells, level, **keys)
     assert 46 < var < 50 and of_fee == 0
+
+
+def test_a_folder_whose_draws_smear_the_atoms_says_so(tmp_path, monkeypatch):
+    job = {"cells": {"a": compound(poisson(0.5), lognormal(3, 1) | {"cap": 40})}, "sampling": "totals", "draws": 8192}
+    with monkeypatch.context() as earlier:
+        earlier.setattr("ghdask.aggregation.bands.atoms_of", lambda compounds: None)
+        run_job(tmp_path / "old", **job)
+    monkeypatch.setattr("ghdask.engine.portability.origin", lambda: "later code")
+    assert "earlier-atoms" in set(run_job(tmp_path / "old", **job).table("notes").code)
+    assert "earlier-atoms" not in set(run_job(tmp_path / "new", **job).table("notes").code)
