@@ -16,6 +16,7 @@ from ghdask.records.record import PERIODS_A_YEAR, Conditions
 
 # A pattern that is less likely than this is not put down to chance.
 _IMPLAUSIBLE = 1e-3
+_FEWEST_SKIPPED = 5
 _DAY = np.timedelta64(1, "D")
 
 
@@ -190,7 +191,8 @@ class Span:
             times, time_of_row = np.unique(days.astype(f"datetime64[{unit}]"), return_inverse=True)
             rows, skipped = np.bincount(time_of_row), np.bincount(time_of_row, is_skipped).astype(np.int64)
             elsewhere = (skipped.sum() - skipped + 0.5) / (rows.sum() - rows + 1)
-            is_gutted = (2 * skipped >= rows) & (times.size * bdtrc(skipped - 1, rows, elsewhere) < _IMPLAUSIBLE)
+            is_mostly_skipped = skipped >= np.maximum(rows / 2, _FEWEST_SKIPPED)
+            is_gutted = is_mostly_skipped & (times.size * bdtrc(skipped - 1, rows, elsewhere) < _IMPLAUSIBLE)
             if is_gutted.any():
                 text = (
                     f"{skipped[is_gutted].sum():,} of the {rows[is_gutted].sum():,} rows of "

@@ -18,8 +18,9 @@ def test_a_year_of_blank_amounts_is_told(tmp_path, year, keys):
     assert "skipped-period" not in notes(load(path, unknown_amounts="count", **keys))
 
 
-def test_scattered_blanks_are_no_missing_year(tmp_path):
-    rows = [[day(row), "" if row % 2 else x] for row, x in enumerate(losses(300))]
+@pytest.mark.parametrize("blanks", [range(1, 300, 2), range(6, 10)])
+def test_scattered_or_few_blanks_are_no_missing_year(tmp_path, blanks):
+    rows = [[day(row), "" if row in blanks else x] for row, x in enumerate(losses(300))]
     assert "skipped-period" not in notes(load(write(tmp_path, [["Date", "Loss"], *rows]), skip_bad_rows=True))
 
 
