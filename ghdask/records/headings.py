@@ -62,6 +62,7 @@ _OTHER_MONEY = (
 _OTHER_MONEY_STEMS = re.compile(r"prämie|beitrag|versicherungssumme|deckung|selbstbe", re.IGNORECASE)
 _MIGHT_BE_LOST = "potential possible probable maximum"
 _IDENTIFIER = "id no nr nbr num number nummer ref reference code cod codigo código key #"
+_IDENTIFIER_FIRST = ("id", "code", "cod", "codigo", "código")
 _NO_MONEY = (
     "count counts qty quantity deaths dead killed fatalities fatal injuries injured injury casualties evacuated "
     "evacuations affected homeless displaced people persons individuals population employees customers records age "
@@ -147,7 +148,9 @@ def has_a_currency(heading: str) -> bool:
 
 def says_identifier(heading: str) -> bool:
     parts = words(heading)
-    return bool(parts) and (parts[-1] in _IDENTIFIER.split() or parts[0] in ("id", "code", "cod", "codigo", "código"))
+    if not parts:
+        return False
+    return parts[-1] in _IDENTIFIER.split() or parts[-1].endswith("nummer") or parts[0] in _IDENTIFIER_FIRST
 
 
 class Money(IntEnum):
@@ -173,7 +176,10 @@ def money_in(heading: str) -> Money:
             return Money.NO
     is_lost = says_any(subject, _LOST_MONEY) or bool(_LOST_MONEY_STEMS.search(subject))
     is_other = says_any(subject, _OTHER_MONEY) or bool(_OTHER_MONEY_STEMS.search(subject))
-    if says_recovery(subject) or says_any(subject, _MIGHT_BE_LOST) or (is_other and not is_lost):
+    # "Insured loss" is a loss, and "Gross premium" is not.
+    if is_other and not says_any(subject, "loss losses damage damages"):
+        return Money.OTHER
+    if says_recovery(subject) or says_any(subject, _MIGHT_BE_LOST):
         return Money.OTHER
     is_money = has_a_currency(subject) or says_any(subject, _MONEY) or bool(_MONEY_STEMS.search(subject))
     # A total ranks with the parts that it adds up, such as "Property damage".

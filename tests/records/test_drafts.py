@@ -41,7 +41,7 @@ LAYOUTS = {
         None,
     ),
     "unnamed count": ({"Betroffene": long_tailed(12, 2), "Höhe": MONEY}, "Höhe", None),
-    "other money": ({"Sum insured": long_tailed(13, 2), "Premium": 9 * MONEY, "Claim": MONEY}, "Claim", None),
+    "other money": ({"Sum insured": long_tailed(13, 2), "Gross premium": 9 * MONEY, "Claim": MONEY}, "Claim", None),
     "policy": ({"Suma asegurada": 90 * MONEY, "Importe prima": 9 * MONEY, "Importe": MONEY}, "Importe", None),
     "deal": ({"Deal amount": 90 * MONEY, "Potential loss": 9 * MONEY, "Booked loss": MONEY}, "Booked loss", None),
     "grade": ({"Severity": picked([1, 2, 3]), "Impact": MONEY}, "Impact", None),
