@@ -36,6 +36,7 @@ TAIL_SUMS = ["excess", "remainder", "control mean", "control margin", "table err
 CELL_SUMS = ["near", "remainder", "control mean"]
 POINT_SUMS = ["amount", "above", "at least"]
 _PILOTS = 3
+_DRAWS_ON_AN_ATOM = 5
 # A single sample, as in a refit, has these pilots. It is held whole, and this many draws are as sharp as its laws.
 _SMALL_PILOTS = [BLOCK, BLOCK]
 _MOST_HELD_DRAWS = 2**18
@@ -47,14 +48,14 @@ _RESAMPLING_BIAS = 16
 _FOR_SHORTFALL = 0.05
 
 
-def atoms_among(amounts: Floats) -> Floats:
-    """An atom of the total shows as points that coincide. One at zero adds nothing to any sum."""
+def repeated_points(amounts: Floats) -> Floats:
+    """An atom of the total shows so, as does one heavy draw. An atom at zero adds nothing to any sum."""
     return np.unique(amounts[1:][(np.diff(amounts) == 0) & (amounts[1:] != 0)])
 
 
-def is_near_var(totals: Floats, amounts: Floats) -> np.ndarray:
+def is_near_var(totals: Floats, amounts: Floats, atoms: Floats) -> np.ndarray:
     """Which totals give the contributions to VaR: those on its atom, or else a window that stops short of any atom."""
-    atoms, middle = atoms_among(amounts), amounts[MIDDLE]
+    middle = amounts[MIDDLE]
     if middle in atoms:
         return totals == middle
     in_window = (totals >= amounts[MIDDLE - _WINDOW]) & (totals <= amounts[MIDDLE + _WINDOW])
@@ -62,20 +63,20 @@ def is_near_var(totals: Floats, amounts: Floats) -> np.ndarray:
     return in_window & (totals > below) & (totals < above)
 
 
-def _placed(amounts: Floats, known_var: float | None) -> Floats:
-    """A pilot's points, rid of rounding. Beside an atom, a VaR that is known says which side the middle is on."""
+def _placed(amounts: Floats, pilot: Floats, known_var: float | None) -> tuple[Floats, Floats]:
+    """A pilot's points, and the atoms among them. Beside an atom, a known VaR says which side the middle is on."""
     amounts = snapped(amounts, np.unique(amounts).tolist())
-    atoms = atoms_among(amounts)
+    atoms = np.array([x for x in repeated_points(amounts) if np.sum(snapped(pilot, [x]) == x) >= _DRAWS_ON_AN_ATOM])
     if known_var is None or not atoms.size:
-        return amounts
+        return amounts, atoms
     middle = float(snapped(np.array([known_var]), atoms)[0])
-    if is_near_var(np.array([middle]), amounts)[0]:
-        return amounts
+    if is_near_var(np.array([middle]), amounts, atoms)[0]:
+        return amounts, atoms
     lower = np.minimum(amounts[:MIDDLE], amounts[amounts < middle].max(initial=0.0))
     upper = np.maximum(amounts[MIDDLE + 1 :], amounts[amounts > middle].min(initial=2 * middle))
     if middle in atoms:
         lower[-1] = upper[0] = middle
-    return np.concatenate([lower, [middle], upper])
+    return np.concatenate([lower, [middle], upper]), atoms
 
 
 def weighted_var(total: Floats, weights: Floats, tails: Floats | Sequence[float]) -> Floats:
@@ -168,6 +169,8 @@ class _Level:
     # A net total has one control, which its sampler draws.
     cells: CellControls | None
     control: StopLoss
+    # Which of the amounts are atoms of the total.
+    is_atom: np.ndarray
 
 
 class ImportanceSampledTotal:
@@ -198,11 +201,12 @@ class ImportanceSampledTotal:
     def sample(self, number: int, size: int) -> Weighted:
         return self._sampler.draw(self._proposal, self._pilots + number, size)
 
-    def _level(self, tail: float, amounts: Floats) -> _Level:
+    def _level(self, tail: float, amounts: Floats, atoms: Floats | Sequence[float] = ()) -> _Level:
+        is_atom = np.isin(amounts, atoms)
         if self._net:
-            return _Level(amounts, None, self._net.controls.of_total(1).mean)
+            return _Level(amounts, None, self._net.controls.of_total(1).mean, is_atom)
         cells = CellControls.of(self._laws, self._dependence, tail, float(amounts[amounts.size // 2]))
-        return _Level(amounts, cells, StopLoss(float(cells.means.sum()), cells.margin))
+        return _Level(amounts, cells, StopLoss(float(cells.means.sum()), cells.margin), is_atom)
 
     def stop_loss(self, sample: Weighted, tail: float, var: float) -> float:
         """From one sample, at its own VaR."""
@@ -228,12 +232,12 @@ class ImportanceSampledTotal:
         self._pilots += 1
         amounts = weighted_var(pilot.total, pilot.weights, expit(logit(self.tails)[:, None] - _OFFSETS))
         by_level = zip(self.tails.tolist(), amounts, known_var, strict=True)
-        self._levels = [self._level(tail, _placed(own, var)) for tail, own, var in by_level]
+        self._levels = [self._level(tail, *_placed(own, pilot.total, var)) for tail, own, var in by_level]
         self._error = self._table_error()
 
     @property
     def meets_atoms(self) -> bool:
-        return any(atoms_among(level.amounts).size for level in self._levels)
+        return any(level.is_atom.any() for level in self._levels)
 
     def exchange_tables(self, exchange: Exchange) -> None:
         self._sampler.exchange_tables(exchange)
@@ -254,7 +258,8 @@ class ImportanceSampledTotal:
 
     def _sums(self, sample: Weighted, level: _Level) -> tuple[Floats, Floats, Floats]:
         amounts = level.amounts
-        sample = replace(sample, total=snapped(sample.total, atoms_among(amounts)))
+        atoms = np.unique(amounts[level.is_atom])
+        sample = replace(sample, total=snapped(sample.total, atoms))
         upper = np.flatnonzero(sample.total >= amounts[0])
         totals, weights = sample.total[upper], sample.weights[upper] / sample.weights.size
 
@@ -262,7 +267,7 @@ class ImportanceSampledTotal:
             return np.cumsum(np.bincount(passed, weights, POINTS + 1)[::-1], dtype=float)[-2::-1]
 
         points = [amounts, beyond(np.searchsorted(amounts, totals)), beyond(np.searchsorted(amounts, totals, "right"))]
-        near = upper[is_near_var(totals, amounts)]
+        near = upper[is_near_var(totals, amounts, atoms)]
         tail, cells = self._tail_sums(sample, level, float(amounts[MIDDLE]), near)
         means = level.cells.means if level.cells else np.zeros(len(cells))
         tail += [level.control.value, level.control.margin, self._error]

@@ -28,8 +28,8 @@ from ghdask.risk.importance import (
     POINTS,
     TAIL_SUMS,
     ImportanceSampledTotal,
-    atoms_among,
     is_near_var,
+    repeated_points,
 )
 from ghdask.risk.measures import estimates, expected_shortfall, value_at_risk
 from ghdask.sampling import SAMPLER_VERSION
@@ -152,8 +152,9 @@ class LevelSums:
             share_errors = (near - shares[:, None] * whole) / whole.mean()
         at_var = shares * var.estimate
         var_margins = np.hypot(abs(var.estimate) * _margin(share_errors), shares * var.width / 2)
-        atoms = atoms_among(self.amounts)
-        if atoms.size and not is_near_var(snapped(np.array([var.estimate]), atoms), self.amounts)[0]:
+        has_mass = np.any(self.at_least > self.above, axis=-1)
+        atoms = np.intersect1d(repeated_points(self.amounts), self.amounts[has_mass])
+        if atoms.size and not is_near_var(snapped(np.array([var.estimate]), atoms), self.amounts, atoms)[0]:
             # The pilot put VaR on the other side of an atom's edge, where quite other cells may make it.
             var_margins = np.maximum(np.abs(at_var), np.abs(var.estimate - at_var))
 

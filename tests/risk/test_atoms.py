@@ -7,6 +7,7 @@ import pytest
 from scipy import integrate, stats
 
 import ghdask
+from ghdask.risk.importance import MIDDLE, POINTS, _placed, is_near_var
 from tests.support import compound, lognormal, poisson, run_job
 
 
@@ -76,3 +77,19 @@ def test_a_folder_whose_draws_smear_the_atoms_says_so(tmp_path, monkeypatch):
     monkeypatch.setattr("ghdask.engine.portability.origin", lambda: "later code")
     assert "earlier-atoms" in set(run_job(tmp_path / "old", **job).table("notes").code)
     assert "earlier-atoms" not in set(run_job(tmp_path / "new", **job).table("notes").code)
+
+
+def test_one_heavy_draw_of_a_pilot_is_no_atom():
+    pilot = np.linspace(1, 2, POINTS)
+    amounts = np.where(np.arange(POINTS) == MIDDLE + 1, pilot[MIDDLE], pilot)
+    assert _placed(amounts, pilot, None)[1].tolist() == []
+    assert _placed(amounts, np.append(pilot, [1.5] * 9), None)[1].tolist() == [1.5]
+
+
+@pytest.mark.parametrize("known, on_atom", [(1.5, True), (1.501, False)])
+def test_a_known_var_decides_which_side_of_an_atoms_edge_counts(known, on_atom):
+    spread = np.linspace(1, 2, POINTS)
+    # The pilot has the middle on the other side.
+    amounts = np.maximum(spread, 1.5) + 0.1 * on_atom * (spread > 1.46)
+    placed, atoms = _placed(amounts, np.repeat(amounts, 5), known)
+    assert is_near_var(np.array([1.5, 1.502]), placed, atoms).tolist() == [on_atom, not on_atom]
