@@ -34,6 +34,11 @@ class Atoms(NamedTuple):
         """The probability of the atoms up to each x."""
         return np.append(0.0, np.cumsum(self.probabilities))[np.searchsorted(self.values, x, side="right")]
 
+    def integrated_cdf(self, x: Floats) -> Floats:
+        """The integral of `cdf` up to each x: the sum of probability * max(x - value, 0)."""
+        moments = np.append(0.0, np.cumsum(self.probabilities * self.values))
+        return x * self.cdf(x) - moments[np.searchsorted(self.values, x, side="right")]
+
 
 class _TooMany(Exception):
     pass

@@ -216,16 +216,23 @@ class Solver:
             return band
         x = band.x[is_positive]
         k = np.rint(x / step - 0.5).astype(np.int64)
-        smeared = smeared_cdf(self.compounds, step, int(k[-1]) + 1)[k]
-        # The survival function if no outcome at an atom ever lowered it.
-        continuous = band.survival[is_positive] + smeared
+        smeared = smeared_cdf(self.compounds, step, int(k[-1]) + 1)
+        smeared_integral = step * (np.cumsum(smeared) - smeared / 2)
+        # Both as they would be if no outcome at an atom ever lowered the survival function.
+        continuous = band.survival[is_positive] + smeared[k]
+        continuous_stop_loss = band.stop_loss[is_positive] - smeared_integral[k]
 
         def exact(amounts: Floats) -> Floats:
             return np.interp(amounts, x, continuous) - atoms.cdf(amounts)
 
-        survival = band.survival.copy()
-        is_smeared = np.abs(smeared - atoms.cdf(x)) > _VISIBLE_ATOM * survival[is_positive] + _NOISE
-        survival[np.flatnonzero(is_positive)[is_smeared]] = exact(x[is_smeared])
+        def exact_stop_loss(amounts: Floats) -> Floats:
+            return np.maximum(np.interp(amounts, x, continuous_stop_loss) + atoms.integrated_cdf(amounts), 0)
+
+        survival, stop_loss = band.survival.copy(), band.stop_loss.copy()
+        is_smeared = np.abs(smeared[k] - atoms.cdf(x)) > _VISIBLE_ATOM * survival[is_positive] + _NOISE
+        mended = np.flatnonzero(is_positive)[is_smeared]
+        survival[mended] = exact(x[is_smeared])
+        stop_loss[mended] = exact_stop_loss(x[is_smeared])
 
         after = exact(atoms.values)
         is_inside = (atoms.values > x[0]) & (atoms.values < x[-1])
@@ -237,8 +244,7 @@ class Solver:
             band,
             x=np.insert(band.x, places, values),
             survival=np.minimum.accumulate(np.insert(survival, places, sides).clip(0, 1)),
-            # Smearing keeps the mean, so the stop-loss is already within the band's error.
-            stop_loss=np.insert(band.stop_loss, places, np.interp(values, band.x, band.stop_loss)),
+            stop_loss=np.insert(stop_loss, places, exact_stop_loss(values)),
         )
 
     def _refined(
