@@ -25,7 +25,7 @@ from ghdask.model import Cell
 from ghdask.notes import Note, info, warning
 from ghdask.numerics import Floats
 from ghdask.records.observe import recorded_shares
-from ghdask.records.record import Record, Threshold, TruncationAndCensoring
+from ghdask.records.record import Record, Threshold, TruncationAndCensoring, uncensored
 
 # The keys that say how a named family is fitted.
 _FIT_KEYS = ("estimator", "approach", "options", "candidates")
@@ -307,7 +307,7 @@ def _fit_compound(
     rank = partial(_rank, x, specification, threshold, estimate is not None, posterior, scheme)
     # A resample with no loss in any cell says nothing of the record, and counts as a failure.
     has_losses = any(own.size for own in record.amounts.values())
-    exact = x[x < scheme.limits] if scheme else x
+    exact = uncensored(x, scheme)
     ranking, remarks = _refitted(rank, exact, estimate.ranking if estimate and has_losses else None)
     frequency, trend, count_notes = _next_frequency(name, record, specification, ranking[0].distribution, estimate)
     weight = weight_of(name, record, specification)

@@ -30,7 +30,7 @@ from ghdask.fitting.tails import tail_points
 from ghdask.interval import Interval
 from ghdask.notes import Note, warning
 from ghdask.numerics import Floats
-from ghdask.records.record import Threshold, TruncationAndCensoring
+from ghdask.records.record import Threshold, TruncationAndCensoring, uncensored
 from ghdask.sampling.streams import generator
 from ghdask.specs import number, whole
 
@@ -117,7 +117,7 @@ class SeverityFit:
 
     @property
     def _exact_losses(self) -> Floats:
-        return self.losses[self.losses < self._scheme.limits] if self._scheme else self.losses
+        return uncensored(self.losses, self._scheme)
 
     @cached_property
     def transformed_losses(self) -> Floats:

@@ -11,7 +11,7 @@ from ghdask.fitting.auto.sample import Sample
 from ghdask.fitting.cells import CellPosteriors, as_auto, external_share, is_thin, period_totals, weight_of
 from ghdask.job.schema import CellFit
 from ghdask.numerics import Floats
-from ghdask.records.record import Record
+from ghdask.records.record import Record, uncensored
 
 
 def _positive(losses: Floats) -> Floats:
@@ -61,7 +61,7 @@ def _exact_losses(name: str, record: Record, specification: CellFit) -> int:
     if specification.model == "totals":
         return int(np.count_nonzero(record.totals(name)))
     _, scheme = record.threshold_and_scheme(name)
-    return int(np.sum(record.amounts[name] < scheme.limits)) if scheme else record.amounts[name].size
+    return uncensored(record.amounts[name], scheme).size
 
 
 def thin_cells(record: Record, specifications: Mapping[str, CellFit]) -> list[str]:

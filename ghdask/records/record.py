@@ -104,6 +104,11 @@ class TruncationAndCensoring:
         return np.clip(law.isf(chances), self.thresholds, self.limits)
 
 
+def uncensored(losses: Floats, scheme: TruncationAndCensoring | None) -> Floats:
+    """The losses that lie below their limits, and so are known in full."""
+    return losses[losses < scheme.limits] if scheme else losses
+
+
 Threshold = float | Literal["unknown"] | None
 
 

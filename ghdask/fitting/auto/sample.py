@@ -6,7 +6,7 @@ import numpy as np
 
 from ghdask.job.schema import TailStart
 from ghdask.numerics import Floats, Ints
-from ghdask.records.record import Threshold, TruncationAndCensoring
+from ghdask.records.record import Threshold, TruncationAndCensoring, uncensored
 
 
 def boundaries(losses: Floats) -> tuple[Floats, Ints]:
@@ -29,7 +29,7 @@ class Tail:
 
     @property
     def exact_losses(self) -> Floats:
-        return self.losses[self.losses < self.scheme.limits] if self.scheme else self.losses
+        return uncensored(self.losses, self.scheme)
 
     def above(self, start: float) -> "Tail":
         larger = slice(np.searchsorted(self.losses, start), None)
