@@ -48,3 +48,16 @@ def in_turn(label: str, function: Callable[[Item], Result], items: Sequence[Item
             results.append(function(item))
             advance(1)
     return results
+
+
+# A run sets this to its pool's. Workers' threads start without it, so a refit inside a batch spreads nothing.
+SPREAD: ContextVar[Each] = ContextVar("spread", default=in_turn)
+
+
+def spread(label: str, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """An `Each` that uses the run's workers, and gives the bits that the driver would.
+
+    The function must change nothing. Before the run has its folder, it travels with every task, so whatever is large
+    belongs in the items.
+    """
+    return SPREAD.get()(label, function, items)

@@ -188,7 +188,7 @@ def test_a_cells_marginal_posterior_is_that_of_the_joint_draws(prior):
     grouped = Grouped.of(tails, edges_between_losses)
     particles = [posterior_alone(kind, grouped) for kind in prior.families]
     joint = JointPosterior(particles, prior, np.ones(2))
-    families, chosen = next(joint.draws(8000, [np.arange(8000)]))
+    families, chosen = next(joint.draws(8000, [np.arange(8000)])).made()
     ratios = [own.log_quantile_ratios[0] for own in particles]
     drawn = [ratios[family][particle] for family, particle in zip(families, chosen, strict=True)]
     weights = joint.marginal(0)

@@ -82,7 +82,7 @@ def posteriors_from_threshold(tails: Sequence[Tail], rates: Floats, weights: Flo
     particles = [posterior_alone(kind, grouped) for kind in FAMILIES]
     joint = JointPosterior(particles, ONLY_START, powers=np.ones(len(tails)))
     drawn = joint.draws(DRAWS, wanted=[np.arange(DRAWS)] * len(tails))
-    cells = [CellDraws.of(tails[cell].start, particles, cell, *own) for cell, own in enumerate(drawn)]
+    cells = [CellDraws.of(tail.start, choice) for tail, choice in zip(tails, drawn, strict=True)]
     curves = np.array([draws.by_draw(_curves_of, HAZARDS.size) for draws in cells])
     scores = normal_scores(curves)
     score = common_score(curves, grouped.threshold, rates, weights)

@@ -28,9 +28,12 @@ _MOST_ROUNDS = 25
 _EFFECTIVE_SHARE = 0.25
 # The final proposal is this much wider than the fitted one, to keep the weights in its tails small.
 _WIDENING = 1.15
-_CELLS_AT_ONCE = 16
+_CELLS_AT_ONCE = 8
 # A guided proposal is replaced where fewer than this share of its points are effective.
 _GUIDED_SHARE = 0.1
+
+# The mean and spread of ln(median excess).
+SizePrior = tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,13 @@ class Particles:
     @classmethod
     def joined(cls, parts: list["Particles"]) -> "Particles":
         return cls(parts[0].kind, *map(np.concatenate, zip(*(part._arrays() for part in parts), strict=True)))
+
+    def cells(self, chosen: slice) -> "Particles":
+        return Particles(self.kind, *(array[chosen] for array in self._arrays()))
+
+    def without_hazards(self) -> "Particles":
+        """They are most of its size."""
+        return replace(self, hazards=np.empty((*self.log_weights.shape, 0)))
 
     def with_cells(self, cells: np.ndarray, theirs: "Particles") -> "Particles":
         arrays = [array.copy() for array in self._arrays()]
@@ -89,7 +99,7 @@ def _standard_points(dimension: int, count: int) -> tuple[Floats, Floats]:
     return points, constant - power * np.log1p(np.sum(points**2, axis=1) / _DEGREES)
 
 
-def _log_interim_prior(laws: Laws, size_prior: tuple[float, float]) -> tuple[Floats, Floats]:
+def _log_interim_prior(laws: Laws, size_prior: SizePrior) -> tuple[Floats, Floats]:
     """The log density at each point, and the point's log quantile ratio."""
     ratio = laws.log_quantile_ratio()
     # The prior is stated for the log quantile ratio, so the density of the heaviness takes the Jacobian.
@@ -105,7 +115,7 @@ def _log_interim_prior(laws: Laws, size_prior: tuple[float, float]) -> tuple[Flo
 
 
 def _sample(
-    kind: type[Laws], cells: Grouped, size_prior: tuple[float, float], centre: Floats, factor: Floats, count: int
+    kind: type[Laws], cells: Grouped, size_prior: SizePrior, centre: Floats, factor: Floats, count: int
 ) -> Particles:
     """From the t proposal with this centre[cell] and Cholesky factor[cell]."""
     standard, log_proposal = _standard_points(centre.shape[1], count)
@@ -134,7 +144,7 @@ def _tempered(log_weights: Floats) -> tuple[Floats, np.ndarray]:
     return weights[chosen, np.arange(len(log_weights))], chosen == 0
 
 
-def _posterior(kind: type[Laws], cells: Grouped, size_prior: tuple[float, float]) -> Particles:
+def _posterior(kind: type[Laws], cells: Grouped, size_prior: SizePrior) -> Particles:
     count = cells.threshold.size
     # Each shape parameter adds a dimension, which needs more points.
     search_points = 64 + 64 * len(kind.shapes)
@@ -161,22 +171,27 @@ def _posterior(kind: type[Laws], cells: Grouped, size_prior: tuple[float, float]
     return _sample(kind, cells, size_prior, centre, _WIDENING * factor, final_points)
 
 
-def _size_prior(cells: Grouped) -> tuple[float, float]:
-    """The mean and spread of ln(median excess), from those that the cells show (empirical Bayes)."""
+def size_prior_of(cells: Grouped) -> SizePrior:
+    """From the median excesses that the cells show (empirical Bayes)."""
     sizes = np.log(cells.median_excess[~np.isnan(cells.median_excess)])
     return float(sizes.mean()), math.hypot(float(sizes.std()), priors.LEAST_SIZE_SPREAD)
 
 
-def _posteriors(kind: type[Laws], cells: Grouped, size_prior: tuple[float, float]) -> Particles:
-    starts = range(0, cells.threshold.size, _CELLS_AT_ONCE)
-    return Particles.joined([_posterior(kind, cells.cells(slice(i, i + _CELLS_AT_ONCE)), size_prior) for i in starts])
+def cell_groups(count: int) -> list[slice]:
+    """A cell's figures do not depend on its group, which is there to spare Python's time and to fit in a cache."""
+    return [slice(first, first + _CELLS_AT_ONCE) for first in range(0, count, _CELLS_AT_ONCE)]
 
 
-def posterior_alone(kind: type[Laws], cells: Grouped) -> Particles:
-    return _posteriors(kind, cells, _size_prior(cells))
+def posterior_alone(kind: type[Laws], cells: Grouped, size_prior: SizePrior | None = None) -> Particles:
+    """`size_prior` is that of all the cells, where these are only some."""
+    size_prior = size_prior or size_prior_of(cells)
+    groups = cell_groups(cells.threshold.size)
+    return Particles.joined([_posterior(kind, cells.cells(group), size_prior) for group in groups])
 
 
-def with_more_losses(guide: Particles, added: Grouped, whole: Grouped) -> Particles:
+def with_more_losses(
+    guide: Particles, added: Grouped, whole: Grouped, size_prior: SizePrior | None = None
+) -> Particles:
     """The posterior of `whole`, by reweighting that of a part of it with the likelihood of the `added` rest.
 
     The points then stay where they are when an added loss changes, so the posterior follows it smoothly. A cell for
@@ -187,4 +202,5 @@ def with_more_losses(guide: Particles, added: Grouped, whole: Grouped) -> Partic
     collapsed = np.flatnonzero(effective_size(normalised(particles.log_weights)) < least)
     if not collapsed.size:
         return particles
-    return particles.with_cells(collapsed, _posteriors(guide.kind, whole.cells(collapsed), _size_prior(whole)))
+    afresh = posterior_alone(guide.kind, whole.cells(collapsed), size_prior or size_prior_of(whole))
+    return particles.with_cells(collapsed, afresh)

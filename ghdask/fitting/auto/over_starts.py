@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -12,13 +14,17 @@ from ghdask.fitting.auto import point_estimate
 from ghdask.fitting.auto.bands import Grouped, edges_between_losses
 from ghdask.fitting.auto.families import FAMILIES, HIGHER_STARTS, LOWEST_START, StatePrior
 from ghdask.fitting.auto.importance_sampling import (
+    Particles,
+    SizePrior,
+    cell_groups,
     effective_size,
     log_weights_of_all,
     normalised,
     posterior_alone,
+    size_prior_of,
     with_more_losses,
 )
-from ghdask.fitting.auto.pooling import JointPosterior
+from ghdask.fitting.auto.pooling import CellChoice, JointPosterior
 from ghdask.fitting.auto.posterior import DRAWS, CellDraws, Posterior, TriedStart
 from ghdask.fitting.auto.quantile_curves import (
     FAR,
@@ -33,6 +39,7 @@ from ghdask.fitting.auto.quantile_curves import (
 from ghdask.fitting.auto.sample import Tail
 from ghdask.fitting.auto.tail_starts import PRIOR_WEIGHTS, acceptance, drawn_rungs, ladder, misfits, start_weights
 from ghdask.job.schema import TailStart
+from ghdask.mapping import spread
 from ghdask.numerics import Floats, Ints
 
 # A fitted law has an infinite mean just if the posterior gives that this probability.
@@ -40,6 +47,8 @@ _INSISTENT = 0.75
 # Particles with less probability than this are passed over.
 _NEGLIGIBLE = 1e-9
 _FAMILY_NAMES = [kind.family for kind in FAMILIES]
+# Interpolates a curve to the hazards of the proxy for capital.
+_TO_THE_PROXY = np.array([np.interp(point_estimate.HAZARDS, HAZARDS, unit) for unit in np.eye(HAZARDS.size)])
 
 
 @dataclass(frozen=True)
@@ -79,31 +88,54 @@ class _Curves:
         return float(self.pooled[self.has_infinite_mean].sum())
 
 
-class _Rung:
-    """The hierarchical model of all the cells' tails, each above its own start."""
+def _fitted_alone(prior: StatePrior, size_prior: SizePrior, cells: Grouped) -> tuple[Floats, list[Particles]]:
+    """Each cell's misfit, and by family its particles."""
+    # The fits that judge a start do not see the largest losses. If they did, one that grew could lower capital.
+    censored, largest = cells.split_at_the_largest()
+    guides = [posterior_alone(kind, censored, size_prior) for kind in prior.families]
+    particles = [with_more_losses(guide, largest, cells, size_prior).without_hazards() for guide in guides]
+    return misfits(cells, censored, guides), particles
 
-    def __init__(self, wholes: Sequence[Tail], tails: Sequence[Tail], prior: StatePrior, is_given: np.ndarray) -> None:
+
+@dataclass(frozen=True)
+class _Rung:
+    """The hierarchical model of all the cells' tails, each above its own start. Every field but the last is by cell."""
+
+    tails: Sequence[Tail]
+    # The number of all its losses.
+    counts: Sequence[int]
+    bodies: Sequence[Body]
+    misfits: Floats
+    accepted: Floats
+    joint: JointPosterior
+
+    @classmethod
+    def of(cls, wholes: Sequence[Tail], tails: Sequence[Tail], prior: StatePrior, is_given: np.ndarray) -> "_Rung":
         """`is_given` says whose start the job gave. Such a start is never rejected."""
         grouped = Grouped.of(tails, edges_between_losses)
-        # The fits that judge a start do not see the largest losses. If they did, one that grew could lower capital.
-        censored, largest = grouped.split_at_the_largest()
-        guides = [posterior_alone(kind, censored) for kind in prior.families]
-        self.tails = tails
-        self._counts = [whole.losses.size for whole in wholes]
-        self.bodies = [Body.below(tail.start, whole) for tail, whole in zip(tails, wholes, strict=True)]
-        self.misfits = misfits(grouped, censored, guides)
-        self.accepted = np.where(is_given, 1.0, acceptance(self.misfits))
-        self._particles = [with_more_losses(guide, largest, grouped) for guide in guides]
+        groups = [grouped.cells(group) for group in cell_groups(len(tails))]
+        alone = spread("tails fitted", partial(_fitted_alone, prior, size_prior_of(grouped)), groups)
+        misfit = np.concatenate([own for own, _ in alone])
+        particles = [Particles.joined(list(parts)) for parts in zip(*(own for _, own in alone), strict=True)]
+        accepted = np.where(is_given, 1.0, acceptance(misfit))
         # A cell whose fit is rejected must not teach the others. The best always does, so that there is a posterior.
-        best = self.accepted.max()
-        self._joint = JointPosterior(self._particles, prior, self.accepted / best if best else np.ones(len(tails)))
+        best = accepted.max()
+        joint = JointPosterior(particles, prior, accepted / best if best else np.ones(len(tails)))
+        bodies = [Body.below(tail.start, whole) for tail, whole in zip(tails, wholes, strict=True)]
+        return cls(tails, [whole.losses.size for whole in wholes], bodies, misfit, accepted, joint)
+
+    def cells(self, chosen: slice) -> "_Rung":
+        return _Rung(
+            self.tails[chosen], self.counts[chosen], self.bodies[chosen], self.misfits[chosen], self.accepted[chosen],
+            self.joint.cells(chosen),
+        )  # fmt: skip
 
     def curves(self, cell: int) -> _Curves:
-        ends = np.cumsum([own.log_weights.shape[1] for own in self._particles])
-        alone = np.split(normalised(log_weights_of_all(self._particles, cell)), ends[:-1])
-        last_seen = place_of_the_largest(self._counts[cell])
+        ends = np.cumsum([own.log_weights.shape[1] for own in self.joint.particles])
+        alone = np.split(normalised(log_weights_of_all(self.joint.particles, cell)), ends[:-1])
+        last_seen = place_of_the_largest(self.counts[cell])
         parts = []
-        for own, own_pooled, own_alone in zip(self._particles, self._joint.marginal(cell), alone, strict=True):
+        for own, own_pooled, own_alone in zip(self.joint.particles, self.joint.marginal(cell), alone, strict=True):
             kept = np.maximum(own_pooled, own_alone) > _NEGLIGIBLE
             with np.errstate(all="ignore"):  # A start of zero has no logarithm.
                 laws = own.kind(own.points[cell, kept], self.tails[cell].start)
@@ -113,11 +145,6 @@ class _Rung:
             parts.append((curves, own_pooled[kept], own_alone[kept], families, is_infinite))
         return _Curves(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def draws(self, is_wanted: np.ndarray) -> list[CellDraws]:
-        """Of each cell, those draws that is_wanted[cell, draw] marks."""
-        drawn = self._joint.draws(DRAWS, [np.flatnonzero(own) for own in is_wanted])
-        return [CellDraws.of(self.tails[cell].start, self._particles, cell, *own) for cell, own in enumerate(drawn)]
-
 
 @dataclass(frozen=True)
 class _Draws:
@@ -125,7 +152,6 @@ class _Draws:
 
     cell: int
     losses: int
-    least: float
     rungs: Ints
     bodies: Sequence[Body]
     tails: Sequence[CellDraws]
@@ -146,7 +172,7 @@ class _Draws:
         above = np.cumsum(drawn[::-1])[-2::-1] / drawn.sum()
         return np.append(above, PROBABILITIES[count:] * above[-1] / PROBABILITIES[count - 1])
 
-    def law(self, draw: int) -> Law:
+    def law(self, least: float, draw: int) -> Law:
         rung = self.rungs[draw]
         body, tails = self.bodies[rung], self.tails[rung]
         place = int(np.sum(self.rungs[:draw] == rung))
@@ -154,7 +180,7 @@ class _Draws:
             tail = tails.laws(tails.families[place], place)
         curve = body.curves_with(tail)
         last_slope = max(tail.inverse_tail_index().item(), slopes_of(curve)[-1])
-        return law_of(curve, self.least, last_slope, self._probabilities(body, draw))
+        return law_of(curve, least, last_slope, self._probabilities(body, draw))
 
 
 def _rungs(wholes: Sequence[Tail], tail_starts: Sequence[TailStart]) -> tuple[list[_Rung], Floats]:
@@ -166,7 +192,7 @@ def _rungs(wholes: Sequence[Tail], tail_starts: Sequence[TailStart]) -> tuple[li
     for number, tails in enumerate(zip(*ladders, strict=True)):
         if not any(start_weights(own)[number:].any() for own in accepted):
             break
-        rungs.append(_Rung(wholes, tails, HIGHER_STARTS if number else LOWEST_START, is_given))
+        rungs.append(_Rung.of(wholes, tails, HIGHER_STARTS if number else LOWEST_START, is_given))
         accepted[:, number] = rungs[-1].accepted
     return rungs, accepted
 
@@ -207,52 +233,83 @@ def _tried_starts(
     return tried
 
 
-def _common_score(draws: Sequence[_Draws], rates: Floats, weights: Floats) -> float:
+class _Undrawn(NamedTuple):
+    """One cell's `_Draws`, but for each rung's tails, which are still to be drawn."""
+
+    draws: _Draws
+    starts: Sequence[float]
+    choices: Sequence[CellChoice]
+
+
+def _drawn(cell: _Undrawn) -> tuple[_Draws, Floats]:
+    """With its curves at the hazards of the proxy for capital."""
+    draws = replace(cell.draws, tails=list(map(CellDraws.of, cell.starts, cell.choices)))
+    return draws, np.einsum("dh,hp->dp", draws.curves(), _TO_THE_PROXY)
+
+
+def _joint_draws(rungs: Sequence[_Rung], accepted: Floats) -> list[tuple[_Draws, Floats]]:
+    rung_of_draw = drawn_rungs(accepted, DRAWS)
+    by_rung = [
+        rung.joint.draws(DRAWS, [np.flatnonzero(own == number) for own in rung_of_draw])
+        for number, rung in enumerate(rungs)
+    ]
+    cells = []
+    for cell, choices in enumerate(zip(*by_rung, strict=True)):
+        draws = _Draws(cell, rungs[0].counts[cell], rung_of_draw[cell], [rung.bodies[cell] for rung in rungs], tails=[])
+        cells.append(_Undrawn(draws, [rung.tails[cell].start for rung in rungs], choices))
+    return spread("posteriors drawn", _drawn, cells)
+
+
+def _common_score(curves: Sequence[Floats], rates: Floats, weights: Floats) -> float:
     if np.count_nonzero(rates * weights) < 2:  # No other cell can be the heavy one.
         return 0.0
-    # The proxy for capital has hazards of its own, and takes losses as excesses over zero.
-    interpolation = np.array([np.interp(point_estimate.HAZARDS, HAZARDS, unit) for unit in np.eye(HAZARDS.size)])
-    curves = np.array([np.einsum("dh,hp->dp", own.curves(), interpolation) for own in draws])
-    return point_estimate.common_score(curves, np.zeros(len(draws)), rates, weights)
+    # The proxy takes losses as excesses over zero.
+    return point_estimate.common_score(np.array(curves), np.zeros(len(curves)), rates, weights)
+
+
+class _Cells(NamedTuple):
+    """All that the posteriors of some cells need."""
+
+    wholes: Sequence[Tail]
+    rungs: Sequence[_Rung]
+    accepted: Floats
+    draws: Sequence[_Draws]
+
+
+def _posterior(cells: _Cells, cell: int, score: float) -> Posterior:
+    shares = start_weights(cells.accepted[cell])
+    # A reserve is one of a cell's starts only if the rejection of a lower one has given it, or one above it, weight.
+    tried = cells.rungs[: int(np.flatnonzero(shares + PRIOR_WEIGHTS)[-1]) + 1]
+    shares = shares[: len(tried)]
+    curves = [rung.curves(cell) for rung in tried]
+    least = _least_loss(cells.wholes[cell], curves)
+    averaged = _Curves.mixed(curves, shares)
+    by_family = np.bincount(averaged.families, averaged.pooled, len(FAMILIES)).tolist()
+    law_alone = _fitted_law(averaged, averaged.mean_alone(), least)
+    return Posterior(
+        threshold=cells.wholes[cell].start,
+        law=_fitted_law(averaged, averaged.at_score(score), least),
+        law_of_draw=partial(cells.draws[cell].law, least),
+        family_weights=dict(zip(_FAMILY_NAMES, by_family, strict=True)),
+        chance_of_infinite_mean=averaged.chance_of_infinite_mean,
+        far_loss_alone=float(law_alone.isf(PROBABILITIES[FAR])),
+        law_alone=law_alone,
+        starts=_tried_starts(tried, cell, curves, shares, score, least),
+    )
+
+
+def _posteriors(score: float, cells: _Cells) -> list[Posterior]:
+    return [_posterior(cells, cell, score) for cell in range(len(cells.wholes))]
 
 
 def posteriors_over_starts(
     wholes: Sequence[Tail], tail_starts: Sequence[TailStart], rates: Floats, weights: Floats
 ) -> list[Posterior]:
     rungs, accepted = _rungs(wholes, tail_starts)
-    rung_of_draw = drawn_rungs(accepted, DRAWS)
-    tails = [rung.draws(rung_of_draw == number) for number, rung in enumerate(rungs)]
-    shares = [start_weights(own) for own in accepted]
-    # A reserve is one of a cell's starts only if the rejection of a lower one has given it, or one above it, weight.
-    tried = [rungs[: max(np.flatnonzero(own + PRIOR_WEIGHTS)) + 1] for own in shares]
-    curves = [[rung.curves(cell) for rung in own] for cell, own in enumerate(tried)]
-    draws = [
-        _Draws(
-            cell=cell,
-            losses=whole.losses.size,
-            least=_least_loss(whole, curves[cell]),
-            rungs=rung_of_draw[cell],
-            bodies=[rung.bodies[cell] for rung in rungs],
-            tails=[own[cell] for own in tails],
-        )
-        for cell, whole in enumerate(wholes)
+    draws, curves = zip(*_joint_draws(rungs, accepted), strict=True)
+    score = _common_score(curves, rates, weights)
+    groups = [
+        _Cells(wholes[group], [rung.cells(group) for rung in rungs], accepted[group], draws[group])
+        for group in cell_groups(len(wholes))
     ]
-    score = _common_score(draws, rates, weights)
-    posteriors = []
-    for cell, own in enumerate(draws):
-        own_shares = shares[cell][: len(tried[cell])]
-        averaged = _Curves.mixed(curves[cell], own_shares)
-        by_family = np.bincount(averaged.families, averaged.pooled, len(FAMILIES)).tolist()
-        law_alone = _fitted_law(averaged, averaged.mean_alone(), own.least)
-        posterior = Posterior(
-            threshold=wholes[cell].start,
-            law=_fitted_law(averaged, averaged.at_score(score), own.least),
-            law_of_draw=own.law,
-            family_weights=dict(zip(_FAMILY_NAMES, by_family, strict=True)),
-            chance_of_infinite_mean=averaged.chance_of_infinite_mean,
-            far_loss_alone=float(law_alone.isf(PROBABILITIES[FAR])),
-            law_alone=law_alone,
-            starts=_tried_starts(tried[cell], cell, curves[cell], own_shares, score, own.least),
-        )
-        posteriors.append(posterior)
-    return posteriors
+    return [posterior for own in spread("laws averaged", partial(_posteriors, score), groups) for posterior in own]

@@ -14,6 +14,7 @@ The states are few enough to enumerate, so there is no Markov chain that might n
 not BLAS, whose last bits vary with its threads. A family is known by its place among the particles.
 """
 
+import copy
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -146,26 +147,36 @@ def _draw_states(logs: dict[FamilySet, Floats], families_in_all: int, uniforms: 
     return states
 
 
-def _draw_cell(
-    evidence: Sequence[_Evidence], states: _States, outlier: float, random: np.random.Generator
-) -> tuple[Ints, Ints]:
-    """One cell's family and particle in each draw."""
-    count = states.tail.size
-    likelihoods = [own.likelihood()[states.tail, states.shape[:, family]] for family, own in enumerate(evidence)]
-    if_exchangeable = (1 - outlier) * states.shares * np.transpose(likelihoods)
-    if_outlier = np.tile([outlier * own.weights_if_outlier.sum() for own in evidence], (count, 1))
-    choice = _choose(np.hstack([if_exchangeable, if_outlier]), strata(count, random))
-    is_outlier, families = np.divmod(choice, len(evidence))
-    particles = np.zeros(count, np.int64)
-    uniforms = strata(count, random)
-    for family in np.unique(families):
-        own = evidence[family]
-        draws = np.flatnonzero(families == family)
-        weights = _TAIL_DENSITY_RATIOS[:, own.grid_places][states.tail[draws]]
-        weights *= own.weights * own.shape_density_ratios[states.shape[draws, family]]
-        weights[is_outlier[draws] == 1] = own.weights_if_outlier
-        particles[draws] = own.particles[_choose(weights, uniforms[draws])]
-    return families, particles
+@dataclass(frozen=True)
+class CellChoice:
+    """All that decides one cell's part in some joint draws, so that the cells can be drawn apart."""
+
+    # By family, of this cell alone.
+    particles: Sequence[Particles]
+    states: _States
+    outlier: float
+    # [(for the family, for the particle), draw].
+    uniforms: Floats
+
+    def made(self) -> tuple[Ints, Ints]:
+        """Its family and its particle in each draw."""
+        evidence = _cell_evidence(self.particles, 0)
+        states, outlier = self.states, self.outlier
+        count = states.tail.size
+        likelihoods = [own.likelihood()[states.tail, states.shape[:, family]] for family, own in enumerate(evidence)]
+        if_exchangeable = (1 - outlier) * states.shares * np.transpose(likelihoods)
+        if_outlier = np.tile([outlier * own.weights_if_outlier.sum() for own in evidence], (count, 1))
+        choice = _choose(np.hstack([if_exchangeable, if_outlier]), self.uniforms[0])
+        is_outlier, families = np.divmod(choice, len(evidence))
+        chosen = np.zeros(count, np.int64)
+        for family in np.unique(families):
+            own = evidence[family]
+            draws = np.flatnonzero(families == family)
+            weights = _TAIL_DENSITY_RATIOS[:, own.grid_places][states.tail[draws]]
+            weights *= own.weights * own.shape_density_ratios[states.shape[draws, family]]
+            weights[is_outlier[draws] == 1] = own.weights_if_outlier
+            chosen[draws] = own.particles[_choose(weights, self.uniforms[1, draws])]
+        return families, chosen
 
 
 class JointPosterior:
@@ -173,7 +184,7 @@ class JointPosterior:
 
     def __init__(self, particles: Sequence[Particles], prior: StatePrior, powers: Floats) -> None:
         """A cell's likelihood is raised to its entry of `powers`. With 0 it learns, and teaches no other cell."""
-        self._particles = particles
+        self.particles = particles
         self._outlier = outlier_probability(powers.size)
         # For each set of families, by [tail state, each family's shape state], up to one constant.
         self._logs: dict[FamilySet, Floats] = {}
@@ -185,6 +196,12 @@ class JointPosterior:
             for log_posterior, likelihood in zip(self._logs.values(), likelihoods, strict=True):
                 log_posterior += powers[cell] * np.log(likelihood)
 
+    def cells(self, chosen: slice) -> "JointPosterior":
+        """The same posterior, with the particles of only these cells."""
+        part = copy.copy(self)
+        part.particles = [own.cells(chosen) for own in self.particles]
+        return part
+
     @cached_property
     def _probabilities(self) -> dict[FamilySet, Floats]:
         peak = max(own.max() for own in self._logs.values())
@@ -194,7 +211,7 @@ class JointPosterior:
 
     def marginal(self, cell: int) -> list[Floats]:
         """By family, the probability of each of a cell's particles: the sum over s of p(s | data) p(x | s, cell)."""
-        evidence = _cell_evidence(self._particles, cell)
+        evidence = _cell_evidence(self.particles, cell)
         # What multiplies each family's L_if(s), and L_i(outlier), in the sum over s of p(s | data) L_i(s) / L_i(s).
         factors = [np.zeros((len(_TAIL_DENSITY_RATIOS), len(own.shape_density_ratios))) for own in evidence]
         outlier_factor = 0.0
@@ -205,15 +222,17 @@ class JointPosterior:
             for family in families:
                 other_axes = tuple(1 + other for other in range(len(evidence)) if other != family)
                 factors[family] += (1 - self._outlier) / len(families) * ratios.sum(axis=other_axes)
-        weights = [np.zeros(own.log_weights.shape[1]) for own in self._particles]
+        weights = [np.zeros(own.log_weights.shape[1]) for own in self.particles]
         for own_weights, own, factor in zip(weights, evidence, factors, strict=True):
             own_weights[own.particles] = own.reweighted(factor) + outlier_factor * own.weights_if_outlier
         return weights
 
-    def draws(self, count: int, wanted: Sequence[Ints]) -> Iterator[tuple[Ints, Ints]]:
-        """For each cell, its family and its particle in those of `count` joint draws that are `wanted` of it."""
+    def draws(self, count: int, wanted: Sequence[Ints]) -> Iterator[CellChoice]:
+        """For each cell, those of `count` joint draws that are `wanted` of it."""
         # The stream is fixed, so a record always gives the same draws.
         random = np.random.default_rng(0)
-        states = _draw_states(self._logs, len(self._particles), strata(count, random))
+        states = _draw_states(self._logs, len(self.particles), strata(count, random))
         for cell, own in enumerate(wanted):
-            yield _draw_cell(_cell_evidence(self._particles, cell), states.at(own), self._outlier, random)
+            particles = [family.cells(slice(cell, cell + 1)) for family in self.particles]
+            uniforms = np.array([strata(own.size, random), strata(own.size, random)])
+            yield CellChoice(particles, states.at(own), self._outlier, uniforms)

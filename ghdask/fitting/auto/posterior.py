@@ -7,7 +7,7 @@ import numpy as np
 
 from ghdask.distributions import Law
 from ghdask.fitting.auto.families import FIRST_SHAPE, Laws
-from ghdask.fitting.auto.importance_sampling import Particles
+from ghdask.fitting.auto.pooling import CellChoice
 from ghdask.numerics import Floats, Ints
 
 DRAWS = 1000
@@ -24,11 +24,12 @@ class CellDraws:
     points: Floats
 
     @classmethod
-    def of(cls, start: float, particles: Sequence[Particles], cell: int, families: Ints, chosen: Ints) -> "CellDraws":
-        """`families` and `chosen` have each draw's family and particle."""
+    def of(cls, start: float, choice: CellChoice) -> "CellDraws":
+        particles = choice.particles
+        families, chosen = choice.made()
         points = np.full((families.size, max(own.points.shape[2] for own in particles)), np.nan)
         for family, own in enumerate(particles):
-            points[families == family, : own.points.shape[2]] = own.points[cell, chosen[families == family]]
+            points[families == family, : own.points.shape[2]] = own.points[0, chosen[families == family]]
         return cls(start, [own.kind for own in particles], families, points)
 
     def laws(self, family: int, draws: np.ndarray | int) -> Laws:
