@@ -1,7 +1,7 @@
 """What `auto`'s two choices do to capital: each start of a cell's tail, and the pooling of the cells."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -11,7 +11,7 @@ from ghdask.analyses.analysis import Analysis, FilledRun
 from ghdask.errors import InputError
 from ghdask.fitting.calibration import Calibration
 from ghdask.fitting.cells import CellPosteriors, fit_cell
-from ghdask.mapping import in_turn
+from ghdask.mapping import spread
 from ghdask.model import Cell
 from ghdask.results.manifest import PoolingEffect
 from ghdask.results.rows import TailStartRow
@@ -35,7 +35,8 @@ def _cell_with(calibration: Calibration, name: str, posteriors: CellPosteriors) 
     return specification.cell(name, {name: fitted})
 
 
-def _rows(calibration: Calibration, name: str, level: float) -> Iterator[TailStartRow]:
+def _rows(calibration: Calibration, level: float, name: str) -> list[TailStartRow]:
+    rows = []
     posteriors = calibration.posteriors[name]
     for source, posterior in posteriors._asdict().items():
         for one in posterior.starts if posterior else ():
@@ -44,7 +45,10 @@ def _rows(calibration: Calibration, name: str, level: float) -> Iterator[TailSta
                 var = _var([replace(cell, weight=1.0)], calibration.model.periods, level)
             except InputError:  # A rejected start can be too wild for the FFT, and still keeps its row.
                 var = math.nan
-            yield TailStartRow(name, one.start, one.losses, one.weight, var, level, source, one.misfit, one.effective)
+            rows.append(
+                TailStartRow(name, one.start, one.losses, one.weight, var, level, source, one.misfit, one.effective)
+            )
+    return rows
 
 
 def _alone(posteriors: CellPosteriors) -> CellPosteriors:
@@ -71,6 +75,6 @@ class TailStarts(Analysis):
         if not calibration.posteriors:
             return
         names = list(calibration.posteriors)
-        by_cell = in_turn("tail starts tabulated", lambda name: list(_rows(calibration, name, level)), names)
+        by_cell = spread("tail starts tabulated", partial(_rows, calibration, level), names)
         run.outputs.add([row for rows in by_cell for row in rows])
         run.outputs.manifest.pooling_effect = _pooling_effect(calibration, level)

@@ -17,7 +17,7 @@ from ghdask.analyses.analysis import Analysis, FilledRun
 from ghdask.analyses.validation.checks import Checks, Finding
 from ghdask.analyses.validation.remedies import Remedies
 from ghdask.errors import InputError, RunError
-from ghdask.mapping import in_turn
+from ghdask.mapping import spread
 from ghdask.names import TOTAL
 from ghdask.notes import Note, alarm, amount_text, chance_text, info, warning
 from ghdask.numerics import Floats
@@ -56,25 +56,27 @@ def validate(
     if not observation.cells:
         return
     names = list(observation.cells)
-    checks = {name: Checks(observation.only([name]), is_total=False) for name in names}
-    findings = dict(zip(names, in_turn("cells validated", _cell_findings, list(checks.values())), strict=True))
-    total = checks[TOTAL] = Checks(observation, is_total=True)
+    # The total is first, as it takes longest.
+    of_total, *of_cells = spread("cells validated", partial(_findings, observation), [TOTAL, *names])
+    findings = dict(zip(names, of_cells, strict=True))
+    total = Checks(observation, is_total=True)
     try:
         simulated = _simulated_years(total, observation, draws, seed) if total.yearly_totals.any() else {}
     except (InputError, RunError) as refusal:  # A method without draws can serve a model that cannot be simulated.
         simulated = {}
         text = f"the worst year is judged as if cells were independent, as their years cannot be simulated: {refusal}"
         outputs.notes.append(info("checks-missing", text))
-    findings[TOTAL] = _total_findings(total, observation, simulated)
+    findings[TOTAL] = _with_worst_years(of_total, total, observation, simulated)
 
     rows = []
     for name, own in findings.items():
         own = [finding for finding in own if not math.isnan(finding.p)]
         share = 0.5 if name == TOTAL else 0.5 / len(names)
         weight = 1.0 if name == TOTAL else observation.model.cells[name].weight
+        loss_count = sum(total.loss_counts.values()) if name == TOTAL else total.loss_counts[name]
         for finding in own:
             verdict = _verdict(finding, own, share)
-            if verdict == PASS and _is_far_above(finding, weight, checks[name].loss_count, total.mean_year):
+            if verdict == PASS and _is_far_above(finding, weight, loss_count, total.mean_year):
                 verdict = WARNING
                 finding = replace(finding, is_high=False)
             rows.append(
@@ -101,21 +103,31 @@ def _has_a_whole_count(cell: ObservedCell) -> bool:
     return True
 
 
-def _cell_findings(checks: Checks) -> list[Finding]:
+def _findings(observation: Observation, name: str) -> list[Finding]:
+    """The total's lack its worst year, which may need a simulation."""
+    if name == TOTAL:
+        return Checks(observation, is_total=True).findings()
+    checks = Checks(observation.only([name]), is_total=False)
     if not checks.has_losses:
         return []
     mean, *others = checks.findings()
     return [mean, checks.worst_year(), *others] if checks.yearly_totals.any() else [mean, *others]
 
 
-def _total_findings(checks: Checks, observation: Observation, simulated: Mapping[str, list[Floats]]) -> list[Finding]:
-    mean, *others = checks.findings()
+def _with_worst_years(
+    findings: list[Finding], checks: Checks, observation: Observation, simulated: Mapping[str, list[Floats]]
+) -> list[Finding]:
+    mean, *others = findings
     if not checks.yearly_totals.any():
         return [mean, *others]
     worst_years = [
         replace(checks.worst_year(simulated.get(name, ())), dependence=name) for name in observation.model.dependence
     ]
     return [mean, *worst_years, *others]
+
+
+def _totals(simulator: Simulator, span: tuple[int, int]) -> Floats:
+    return simulator.draw_totals(*span)
 
 
 def _simulated_years(checks: Checks, observation: Observation, draws: int, seed: int) -> dict[str, list[Floats]]:
@@ -132,7 +144,8 @@ def _simulated_years(checks: Checks, observation: Observation, draws: int, seed:
     for like in checks.like_years if names else []:
         size = max(draws * like.years // len(checks.years), min(draws, BLOCK))
         laws = AggregateLaws(observation.model_of(like.periods), tolerance)
-        totals = Simulator(laws, seed, names).draw_totals(start, start + size)
+        spans = [(first, min(first + BLOCK, start + size)) for first in range(start, start + size, BLOCK)]
+        totals = np.hstack(spread("years simulated", partial(_totals, Simulator(laws, seed, names)), spans))
         for name, own in zip(names, totals, strict=True):
             simulated[name].append(np.sort(own))
         start += BLOCK * math.ceil(size / BLOCK)

@@ -161,7 +161,7 @@ class Checks:
         has_copula = any(copula.family != "independent" for copula in observation.model.dependence.values())
         self._counts_are_joined = has_copula and len(self._cells) > 1
         self._losses = {cell.name: _losses_of(cell) for cell in self._cells}
-        self.loss_count = sum(losses.amounts.size for losses in self._losses.values())
+        self.loss_counts = {name: losses.amounts.size for name, losses in self._losses.items()}
         self.has_losses = any(losses.amounts.any() for losses in self._losses.values())
         self._totals = np.zeros(record.coverage.size)
         for losses, weight in zip(self._losses.values(), self._weights, strict=True):
@@ -289,6 +289,6 @@ class Checks:
             found.append(self.largest_loss(singles))
         if self._record.periods:
             found += self.count_findings()
-            if self.loss_count >= _FEWEST_LOSSES:
+            if sum(self.loss_counts.values()) >= _FEWEST_LOSSES:
                 found.append(self.amount_trend())
         return found
