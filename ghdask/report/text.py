@@ -77,7 +77,10 @@ def _is_control(char: str) -> bool:
 
 def harmless(text: object) -> str:
     """Spell out control characters, so that a name cannot drive a terminal or reorder a line."""
-    return "".join(repr(char)[1:-1] if _is_control(char) else char for char in str(text))
+    text = str(text)
+    if text.replace("\n", "").isprintable():
+        return text
+    return "".join(repr(char)[1:-1] if _is_control(char) else char for char in text)
 
 
 def figure(value: Any, digits: int = 4) -> str:
