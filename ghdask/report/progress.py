@@ -3,10 +3,11 @@
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import timedelta
+from typing import Any
 
 from ghdask.mapping import Advance
 
@@ -38,27 +39,57 @@ class _Work:
         return f"{counted}, {rate:,.{decimals}f} a second, {left} left"
 
 
+class _Bars:
+    """A terminal has one live display, so the bars of work that goes on at once share it."""
+
+    def __init__(self) -> None:
+        self._display: Any = None
+        self._lock = threading.Lock()
+
+    @contextmanager
+    def one_more(self, work: _Work, stays: bool) -> Iterator[Callable[[], None]]:
+        """Gives the function that redraws it."""
+        from rich.console import Console
+        from rich.progress import BarColumn, Progress, TextColumn
+
+        with self._lock:
+            if self._display is None:
+                columns = BarColumn(bar_width=20), TextColumn("{task.description}")
+                self._display = Progress(*columns, console=Console(stderr=True), transient=True)
+                self._display.start()
+            display = self._display
+            task = display.add_task(str(work), total=work.total)
+        try:
+            yield lambda: display.update(task, completed=work.done, description=str(work))
+        finally:
+            with self._lock:
+                display.remove_task(task)
+                if stays:
+                    display.console.print(str(work), markup=False, highlight=False)
+                if not display.tasks:
+                    display.stop()
+                    self._display = None
+
+
+_BARS = _Bars()
+
+
 def _draw_bar(work: _Work, if_slow: bool) -> None:
     if if_slow and work.ended.wait(_SLOW_SECONDS):
         return
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TextColumn
-
-    columns = BarColumn(bar_width=20), TextColumn("{task.description}")
-    with Progress(*columns, console=Console(stderr=True), transient=if_slow) as bar:
-        task = bar.add_task(str(work), total=work.total)
+    with _BARS.one_more(work, stays=not if_slow) as redraw:
         while not work.ended.wait(_SECONDS_BETWEEN_BARS):
-            bar.update(task, completed=work.done, description=str(work))
-        bar.update(task, completed=work.done, description=str(work))
+            redraw()
 
 
 def _write_lines(work: _Work, if_slow: bool) -> None:
+    """Each line is one write, so that those of other work cannot cut into it."""
     pause = _SLOW_SECONDS
     while not work.ended.wait(pause):
-        print(work, file=sys.stderr, flush=True)
+        print(f"{work}\n", end="", file=sys.stderr, flush=True)
         pause = _SECONDS_BETWEEN_LINES
     if not if_slow and work.done == work.total > 0:
-        print(work, file=sys.stderr, flush=True)
+        print(f"{work}\n", end="", file=sys.stderr, flush=True)
 
 
 @contextmanager
