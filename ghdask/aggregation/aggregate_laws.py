@@ -1,21 +1,34 @@
 """The law of each cell's aggregate loss, by FFT."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 
-from ghdask.aggregation.compound import FINE, REFIT, Compound, is_one_loss, remembered_for
+from ghdask.aggregation.compound import (
+    FINE,
+    REFIT,
+    Compound,
+    Question,
+    answer_ahead,
+    is_one_loss,
+    question_about,
+    remembered,
+    table_question,
+)
 from ghdask.aggregation.compound_law import CompoundLaw
 from ghdask.aggregation.marginal import Marginal
 from ghdask.aggregation.totals import TailPoint, points_at, total_law
 from ghdask.distributions import Law
 from ghdask.errors import InputError
-from ghdask.model.model import Model
+from ghdask.model.model import Inversion, Model
 from ghdask.sampling.tables import QuantileTable
 
 
 class AggregateLaws:
-    """A model's cells on the lattice. What is computed is shared by all models that have the same severity objects."""
+    """A model's cells on the lattice. What is computed is shared by all models that have the same severity objects.
+
+    The methods that end in "ahead" spread the computing for many cells over the run's workers.
+    """
 
     def __init__(
         self, model: Model, tolerance: float = FINE, draws: float = math.inf, lowest_level: float = 0.0
@@ -28,41 +41,89 @@ class AggregateLaws:
         # Each cell's compound distributions over a whole draw: its own first, then its shocks.
         self.compounds = {name: [Compound(count, law) for count, law in model.compounds(name)] for name in model.cells}
         self._marginals: dict[str, Marginal] = {}
-        self._sampled: set[tuple[str, Law]] = set()
+        self._sampled: dict[tuple[str, Law], Law] = {}
 
-    def _law(self, compounds: Sequence[Compound], rough_beyond: float = 0.0, lowest_level: float = 0.0) -> Law:
-        terms = ("fft", self.tolerance, rough_beyond, lowest_level)
-        compute = partial(total_law, compounds, *terms)
-        # The law of one loss is the severity itself, which must not be remembered.
-        if any(is_one_loss([compound]) for compound in compounds):
-            return compute()
-        return remembered_for(compounds, ("law", *terms), compute)
+    def _points_question(self, compounds: Sequence[Compound], levels: Sequence[float], method: str) -> Question:
+        compute = partial(points_at, compounds, levels, method, self.tolerance)
+        return question_about(compounds, ("points", method, self.tolerance, *levels), compute)
 
     def points_at(self, compounds: Sequence[Compound], levels: Sequence[float], method: str = "fft") -> list[TailPoint]:
-        compute = partial(points_at, compounds, levels, method, self.tolerance)
-        return list(remembered_for(compounds, ("points", method, self.tolerance, *levels), compute))
+        return list(remembered(*self._points_question(compounds, levels, method)))
+
+    def points_ahead(self, names: Iterable[str], levels: Sequence[float], method: str) -> None:
+        answer_ahead("cells computed", [self._points_question(self.compounds[name], levels, method) for name in names])
+
+    def _own(self, name: str, periods: int) -> Compound:
+        ((count, severity),) = self.model.cells[name].compounds()
+        return Compound(count.over(periods), severity)
+
+    def _table_question(self, name: str, periods: int) -> Question:
+        own, with_law = self._own(name, periods), periods == self.model.periods
+        compute = partial(_tabulated, own, self.tolerance, with_law)
+        return question_about([own], ("table", self.tolerance, with_law), compute)
 
     def own_table(self, name: str, periods: int) -> QuantileTable:
         """Of a cell's own losses over some periods, without its shocks."""
-        ((count, severity),) = self.model.cells[name].compounds()
-        own = Compound(count.over(periods), severity)
-        self._sampled.add((repr(own.frequency), severity))
-        return remembered_for([own], ("table", self.tolerance), lambda: _table_of(self._law([own])))
+        table, law = remembered(*self._table_question(name, periods))
+        if law is not None:
+            own = self._own(name, periods)
+            self._sampled[repr(own.frequency), own.severity] = law
+        return table
+
+    def tables_ahead(self, wanted: Iterable[tuple[str, Inversion]]) -> None:
+        """Of each cell's own total, or else of its single losses."""
+        questions = []
+        for name, inversion in wanted:
+            cell = self.model.cells[name]
+            if inversion.quantity != "totals" and cell.frequency and cell.severity:
+                questions.append(table_question(self.compounds[name][0].severity))
+            elif cell.compounds():
+                questions.append(self._table_question(name, inversion.periods))
+        answer_ahead("cells tabulated", questions)
+
+    def _marginal_question(self, name: str) -> Question:
+        compounds, terms = self.compounds[name], ("fft", self.tolerance, self._rough_beyond, self._lowest_level)
+        return question_about(compounds, ("law", *terms), partial(total_law, compounds, *terms))
+
+    def _sampled_law(self, name: str) -> Law | None:
+        """A law that is sampled has been refined all over, and serves as the marginal distribution too."""
+        first, *others = self.compounds[name]
+        return None if others else self._sampled.get((repr(first.frequency), first.severity))
+
+    def _marginal_law(self, name: str) -> Law:
+        if sampled := self._sampled_law(name):
+            return sampled
+        question = self._marginal_question(name)
+        return question.compute() if _is_a_severity(self.compounds[name]) else remembered(*question)
 
     def marginal(self, name: str) -> Marginal:
         if name not in self._marginals:
-            first, *others = compounds = self.compounds[name]
-            # A law that is sampled has been refined all over, and serves as the marginal distribution too.
-            is_sampled = not others and (repr(first.frequency), first.severity) in self._sampled
             try:
-                law = (
-                    self._law(compounds) if is_sampled else self._law(compounds, self._rough_beyond, self._lowest_level)
-                )
+                law = self._marginal_law(name)
             except InputError:
                 law = None
             weight = self.model.cells[name].weight
             self._marginals[name] = Marginal(weight, self.model.mean(name), law, self.model.compounds(name))
         return self._marginals[name]
+
+    def marginals(self, names: Iterable[str] | None = None) -> list[Marginal]:
+        """Of these cells or of all, computed at once."""
+        names = list(self.model.cells if names is None else names)
+        left = [name for name in names if name not in self._marginals and not self._sampled_law(name)]
+        computed = [name for name in left if not _is_a_severity(self.compounds[name])]
+        answer_ahead("cells computed", map(self._marginal_question, computed))
+        return [self.marginal(name) for name in names]
+
+
+def _is_a_severity(compounds: Sequence[Compound]) -> bool:
+    """The law of one loss is the severity itself, which must not be remembered."""
+    return any(is_one_loss([compound]) for compound in compounds)
+
+
+def _tabulated(own: Compound, tolerance: float, with_law: bool) -> tuple[QuantileTable, Law | None]:
+    """A law is several times as large as its table, so it is kept only where it will serve."""
+    law = total_law([own], "fft", tolerance, 0.0, 0.0)
+    return _table_of(law), law if with_law and not _is_a_severity([own]) else None
 
 
 def _table_of(law: Law) -> QuantileTable:

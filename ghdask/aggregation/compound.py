@@ -10,8 +10,8 @@ The tolerance says how closely the severity is read for that: from its checked q
 import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any, TypeVar
+from functools import cached_property, partial
+from typing import Any, NamedTuple, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -19,6 +19,7 @@ import numpy as np
 from ghdask.distributions import Frequency, Law
 from ghdask.distributions.mapped import CoveredLoss, Curve
 from ghdask.errors import InputError
+from ghdask.mapping import spread
 from ghdask.numerics import Floats, inlined, kernel
 from ghdask.sampling.tables import QuantileTable
 
@@ -44,20 +45,53 @@ class _Memo:
 _MEMO = _Memo()
 
 
-def remembered(severities: Iterable[Law], key: Hashable, compute: Callable[[], _Result]) -> _Result:
-    """A result or refusal, kept while all these objects live. It must not refer to them, or they would never die."""
+def _memo_of(severities: Iterable[Law]) -> _Memo:
     memo = _MEMO
     for law in severities:
         memo = memo.longer.get(law) or memo.longer.setdefault(law, _Memo())
+    return memo
+
+
+def _result_or_refusal(compute: Callable[[], _Result]) -> _Result | InputError:
+    try:
+        return compute()
+    except InputError as refusal:
+        # Its traceback refers to the severities. Once Dask has sent an error, even a copy would keep that.
+        return InputError(*refusal.args)
+
+
+def remembered(severities: Iterable[Law], key: Hashable, compute: Callable[[], _Result]) -> _Result:
+    """A result or refusal, kept while all these objects live. It must not refer to them, or they would never die."""
+    memo = _memo_of(severities)
     if key not in memo.results:
-        try:
-            memo.results[key] = compute()
-        except InputError as refusal:
-            # Its traceback refers to the severities. Once Dask has sent an error, even a copy would keep that.
-            memo.results[key] = InputError(*refusal.args)
+        memo.results[key] = _result_or_refusal(compute)
     if isinstance(memo.results[key], InputError):
         raise InputError(*memo.results[key].args)
     return memo.results[key]
+
+
+class Question(NamedTuple):
+    """The arguments of `remembered`."""
+
+    severities: Sequence[Law]
+    key: Hashable
+    compute: Callable[[], Any]
+
+
+def answer_ahead(label: str, questions: Iterable[Question]) -> None:
+    """Have the run's workers compute whatever is not remembered yet."""
+    unknown = {}
+    for question in questions:
+        memo = _memo_of(question.severities)
+        if question.key not in memo.results:
+            unknown[id(memo), question.key] = question
+    answers = spread(label, _result_or_refusal, [question.compute for question in unknown.values()])
+    for question, answer in zip(unknown.values(), answers, strict=True):
+        _memo_of(question.severities).results[question.key] = answer
+
+
+def table_question(severity: Law) -> Question:
+    return Question([severity], "table", partial(QuantileTable.of, severity))
 
 
 @inlined
@@ -240,7 +274,7 @@ class Compound:
     @property
     def table(self) -> QuantileTable:
         """Of the unweighted severity."""
-        return remembered([self.severity], "table", lambda: QuantileTable.of(self.severity))
+        return remembered(*table_question(self.severity))
 
     def _stretches(self) -> Floats:
         return _covered_stretches(self.severity) if isinstance(self.severity, CoveredLoss) else self.table.stretches()
@@ -342,9 +376,13 @@ class Compound:
         return bool(total_peak > 1e-3 * (1 - self.zero_probability))
 
 
-def remembered_for(compounds: Sequence[Compound], question: Hashable, compute: Callable[[], _Result]) -> _Result:
+def question_about(compounds: Sequence[Compound], name: Hashable, compute: Callable[[], Any]) -> Question:
     terms = tuple((repr(compound.frequency), compound.weight) for compound in compounds)
-    return remembered([compound.severity for compound in compounds], (question, terms), compute)
+    return Question([compound.severity for compound in compounds], (name, terms), compute)
+
+
+def remembered_for(compounds: Sequence[Compound], name: Hashable, compute: Callable[[], _Result]) -> _Result:
+    return remembered(*question_about(compounds, name, compute))
 
 
 def mean_of(compounds: Sequence[Compound]) -> float:
