@@ -1,10 +1,15 @@
 """S3 against a mock on loopback. Every test has dummy keys, or is refused before it connects."""
 
+import http.client
 import json
 import os
 import socket
 import sys
+import threading
+from email.utils import formatdate, parsedate_to_datetime
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
+import psutil
 import pytest
 
 import ghdask
@@ -14,6 +19,7 @@ from tests.support import COMMAND, THREE_CELLS, command, run_job
 
 pytestmark = pytest.mark.services
 SMALL = {"cells": THREE_CELLS, "draws": 8192}
+ELSEWHERE = json.dumps({"host": "elsewhere", "pid": 1}).encode()
 
 
 @pytest.fixture(scope="module")
@@ -46,6 +52,51 @@ def bucket(endpoint, tmp_path, monkeypatch):
     made = boto3.Session().resource("s3").create_bucket(Bucket="runs")
     yield made
     made.objects.delete()
+
+
+class Relay(BaseHTTPRequestHandler):
+    """Passes requests on to the mock, with the faults that a test has set on the server."""
+
+    def relay(self):
+        body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        if refusal := self.server.refuse(self):
+            return self.fail(*refusal)
+        mock = http.client.HTTPConnection(self.server.mock)
+        mock.request(self.command, self.path, body, dict(self.headers))
+        reply = mock.getresponse()
+        headers = {name.title(): value for name, value in reply.getheaders()}
+        content = reply.read()
+        mock.close()
+        if "Last-Modified" in headers:
+            modified = parsedate_to_datetime(headers["Last-Modified"]).timestamp()
+            headers["Last-Modified"] = formatdate(modified + self.server.shift(self), usegmt=True)
+        self.answer(reply.status, headers, content)
+
+    do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = relay
+
+    def fail(self, status, code):
+        content = f"<Error><Code>{code}</Code></Error>".encode()
+        self.answer(status, {"Content-Length": len(content)}, content)
+
+    def answer(self, status, headers, content):
+        self.send_response_only(status)
+        for name, value in headers.items():
+            self.send_header(name, value)
+        self.end_headers()
+        if self.command != "HEAD":
+            self.wfile.write(content)
+
+
+@pytest.fixture
+def proxy(bucket, endpoint, monkeypatch):
+    with ThreadingHTTPServer(("127.0.0.1", 0), Relay) as server:
+        server.mock = endpoint.removeprefix("http://")
+        server.refuse = lambda request: None
+        server.shift = lambda request: 0
+        monkeypatch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{server.server_port}")
+        threading.Thread(target=server.serve_forever, args=[0.01]).start()
+        yield server
+        server.shutdown()
 
 
 def keys_in(bucket):
@@ -81,16 +132,16 @@ def test_s3_gives_the_same_bits_after_a_kill(clean, bucket, tmp_path):
 
 
 def test_a_displaced_run_stops_and_leaves_the_new_lease(bucket):
-    folder, rival = open_folder("s3://runs/night"), json.dumps({"host": "elsewhere", "pid": 1}).encode()
+    folder = open_folder("s3://runs/night")
     with folder.locked():
-        bucket.put_object(Key="night/.lock", Body=rival)
+        bucket.put_object(Key="night/.lock", Body=ELSEWHERE)
         for durable in (True, False):
             with pytest.raises(ghdask.RunError, match="another run took over"):
                 folder.write("risk.csv", b"stale", durable=durable)
-    assert keys_in(bucket) == {"night/.lock"} and bucket.Object("night/.lock").get()["Body"].read() == rival
+    assert keys_in(bucket) == {"night/.lock"} and bucket.Object("night/.lock").get()["Body"].read() == ELSEWHERE
 
 
-@pytest.mark.parametrize("more", [{"started": 1.0}, {}])
+@pytest.mark.parametrize("more", [{"since_boot": -5.0}, {"started": 1.0}, {}])
 def test_the_lease_of_a_restarted_container_is_dead(bucket, more):
     bucket.put_object(Key="night/.lock", Body=json.dumps({"host": socket.gethostname(), "pid": os.getpid(), **more}))
     folder = open_folder("s3://runs/night")
@@ -98,6 +149,58 @@ def test_the_lease_of_a_restarted_container_is_dead(bucket, more):
     with folder.locked():
         assert open_folder("s3://runs/night").in_use()
     assert not keys_in(bucket)
+
+
+def test_a_live_lease_is_honoured_though_our_clock_is_ahead_of_the_store(bucket, proxy):
+    bucket.put_object(Key="night/.lock", Body=ELSEWHERE)
+    proxy.shift = lambda request: -3600
+    folder = open_folder("s3://runs/night")
+    assert folder.in_use()
+    with pytest.raises(ghdask.InputError, match="another run is using"), folder.locked():
+        pass
+    assert keys_in(bucket) == {"night/.lock"}
+
+
+def test_an_old_lease_is_taken_though_our_clock_is_behind_the_store(bucket, proxy):
+    bucket.put_object(Key="night/.lock", Body=ELSEWHERE)
+    proxy.shift = lambda request: 3600 if request.path.endswith("/.lock") else 3700
+    with open_folder("s3://runs/night").locked():
+        pass
+    assert not keys_in(bucket)
+
+
+@pytest.mark.parametrize("age", [0, 3600])
+def test_a_reader_judges_a_lease_by_its_own_clock(bucket, proxy, age):
+    bucket.put_object(Key="night/.lock", Body=ELSEWHERE)
+    proxy.refuse = lambda request: request.command == "PUT" and (403, "AccessDenied")
+    proxy.shift = lambda request: -age
+    assert open_folder("s3://runs/night").in_use() == (age == 0)
+
+
+def test_a_leftover_clock_probe_is_not_listed(bucket, proxy):
+    bucket.put_object(Key="night/.lock", Body=ELSEWHERE)
+    proxy.refuse = lambda request: request.command in ("DELETE", "POST") and (403, "AccessDenied")
+    folder = open_folder("s3://runs/night")
+    assert folder.in_use()
+    assert len(keys_in(bucket)) == 2 and folder.names() == [".lock"]
+
+
+def test_a_step_of_the_wall_clock_does_not_end_a_lease(monkeypatch):
+    with open_folder("s3://runs/night").locked():
+        # After a step, the kernel gives another time for the boot.
+        booted = psutil.boot_time() + 3600
+        monkeypatch.setattr(psutil._psplatform, "boot_time", lambda: booted)
+        assert open_folder("s3://runs/night").in_use()
+
+
+@pytest.mark.parametrize("step", [0, 3600])
+def test_the_lease_of_an_earlier_version_lasts_as_long_as_its_process(bucket, step):
+    folder = open_folder("s3://runs/night")
+    with started(sys.executable, "-c", "import signal; signal.pause()") as process:
+        holder = {"host": socket.gethostname(), "pid": process.pid, "started": process.create_time() + step}
+        bucket.put_object(Key="night/.lock", Body=json.dumps(holder))
+        assert folder.in_use()
+    assert not folder.in_use()
 
 
 @pytest.mark.parametrize("prefix", ["night", "run #1?v=2", "a/50% é"])

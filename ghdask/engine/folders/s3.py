@@ -1,26 +1,23 @@
 """An output folder in S3, for workers with no shared disk: its credentials, its lock and its files."""
 
 import configparser
-import json
 import os
 import re
 import secrets
-import socket
-import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
-from obstore.exceptions import AlreadyExistsError, BaseError, PreconditionError
+from obstore.exceptions import AlreadyExistsError, BaseError, PermissionDeniedError, PreconditionError
 from obstore.store import S3Store
 
 from ghdask.engine.folders.folder import LOCK, Bytes, Folder
+from ghdask.engine.folders.lease import LEASE_SECONDS, Lease, StoredLease
 from ghdask.errors import InputError, RunError
 
 # Any of these gives obstore credentials without a profile or the metadata service.
@@ -31,8 +28,8 @@ _OWN_CREDENTIALS = (
 )
 _KEYS = ("aws_access_key_id", "aws_secret_access_key", "aws_session_token")
 _EXPORT = 'eval "$(aws configure export-credentials --format env)"'
-_LEASE_SECONDS = 60
-_RENEW_SECONDS = 10
+# How the name starts of an object that is written only to learn the store's time.
+_CLOCK = f"{LOCK}.clock-"
 
 
 def _section(variable: str, default: str, heading: str) -> dict[str, str]:
@@ -86,98 +83,44 @@ def store_settings() -> dict[str, Any]:
     return settings
 
 
-def _has_died_here(holder: dict[str, Any]) -> bool:
-    if holder.get("host") != socket.gethostname():
-        return False
-    try:
-        started = psutil.Process(holder["pid"]).create_time()
-    except (psutil.NoSuchProcess, KeyError):
-        return True
-    # A restarted container has its old name and process numbers, so the start time tells processes apart.
-    if "started" not in holder:
-        return bool(holder["pid"] == os.getpid())
-    return bool(abs(started - holder["started"]) > 1)
-
-
-class Lease:
-    """A lock in object storage. Its holder renews it, so one that has aged belongs to a dead run."""
+class _LeaseObject:
+    """A lease in S3, whose conditional writes let only one of two rivals in."""
 
     def __init__(self, store: Any) -> None:
         self._store = store
-        self._holder = {
-            "host": socket.gethostname(),
-            "pid": os.getpid(),
-            "started": psutil.Process().create_time(),
-            "token": secrets.token_hex(8),
-        }
-        self._version: str | None = None
-        # By the wall clock, which goes on while a machine is suspended.
-        self._renewed = 0.0
-        self._is_lost = False
-        self._renewing = threading.Lock()
-        self._ended = threading.Event()
-        self._renewer = threading.Thread(target=self._keep_renewing, daemon=True)
 
-    def _look(self) -> tuple[dict[str, Any], Any]:
-        """The holder and the object's metadata; None for the latter if there is no lease."""
+    def read(self) -> StoredLease | None:
         try:
             found = self._store.get(LOCK)
         except FileNotFoundError:
-            return {}, None
+            return None
         meta = found.meta
-        with suppress(ValueError, TypeError):
-            return dict(json.loads(bytes(found.bytes()))), meta
-        return {}, meta
+        return StoredLease(bytes(found.bytes()), meta["e_tag"], meta["last_modified"].timestamp())
 
-    def _is_live(self, holder: dict[str, Any], meta: Any) -> bool:
-        is_fresh = meta is not None and (datetime.now(UTC) - meta["last_modified"]).total_seconds() < _LEASE_SECONDS
-        return is_fresh and not _has_died_here(holder)
-
-    def is_taken(self) -> bool:
-        return self._is_live(*self._look())
-
-    def _replace(self, version: str | None) -> bool:
-        """Write the lease only if it is still at that version."""
-        mode = {"e_tag": version} if version else "create"
-        # A new body each time, as S3's version is a digest of it.
-        body = json.dumps(self._holder | {"renewed": time.time()}).encode()
+    def write(self, body: bytes, version: str | None) -> str | None:
         try:
-            self._version = self._store.put(LOCK, body, mode=mode)["e_tag"]
+            return self._store.put(LOCK, body, mode={"e_tag": version} if version else "create")["e_tag"]
         except (AlreadyExistsError, PreconditionError, FileNotFoundError):
-            # A retried request may have succeeded the first time, with only its reply lost.
-            holder, meta = self._look()
-            if holder.get("token") != self._holder["token"]:
-                return False
-            self._version = meta["e_tag"]
-        self._renewed = time.time()
-        return True
+            return None
 
-    def take(self) -> bool:
-        holder, meta = self._look()
-        if self._is_live(holder, meta) or not self._replace(meta["e_tag"] if meta else None):
-            return False
-        self._renewer.start()
-        return True
+    def delete(self) -> None:
+        self._store.delete(LOCK)
 
-    def is_held(self, surely: bool = False) -> bool:
-        """The store is asked only if `surely`, or if the renewal is overdue, as after a pause."""
-        with self._renewing:
-            if not self._is_lost and (surely or time.time() - self._renewed > 2 * _RENEW_SECONDS):
-                self._is_lost = not self._replace(self._version)
-            return not self._is_lost
+    def has_expired(self, stored: StoredLease) -> bool:
+        return self._now() - stored.modified >= LEASE_SECONDS
 
-    def _keep_renewing(self) -> None:
-        while not self._ended.wait(_RENEW_SECONDS):
-            with suppress(BaseError):  # If the store stays away, the run's own writes report it.
-                self.is_held(surely=True)
-
-    def release(self) -> None:
-        """A delete cannot be conditional, so renew first: nobody takes a lease that was just renewed."""
-        self._ended.set()
-        self._renewer.join()
-        with suppress(BaseError, FileNotFoundError):
-            if self.is_held(surely=True):
-                self._store.delete(LOCK)
+    def _now(self) -> float:
+        """By the store's clock, which also dated the lease."""
+        key = _CLOCK + secrets.token_hex(8)
+        try:
+            self._store.put(key, b"")
+        except PermissionDeniedError:  # Whoever may not write cannot take the lease, so our own clock does no harm.
+            return time.time()
+        try:
+            return self._store.head(key)["last_modified"].timestamp()
+        finally:
+            with suppress(BaseError, FileNotFoundError):
+                self._store.delete(key)
 
 
 def _cause(error: Exception) -> str:
@@ -254,18 +197,20 @@ class S3Folder(Folder):
         # A console's "create folder" leaves an empty object with the folder's own name.
         own_name = prefix.strip("/")
         objects = [one["path"] for one in listing["objects"] if one["size"] or one["path"].strip("/") != own_name]
-        return sorted(path.rsplit("/", 1)[-1] for path in [*listing["common_prefixes"], *objects])
+        names = [path.rsplit("/", 1)[-1] for path in [*listing["common_prefixes"], *objects]]
+        return sorted(name for name in names if not name.startswith(_CLOCK))
 
     def in_use(self) -> bool:
         with self._reaching():
-            return Lease(self._store).is_taken()
+            return Lease(_LeaseObject(self._store)).is_taken()
 
     def busy(self) -> InputError:
-        return InputError(f"{super().busy()}. If that run died on another machine, its hold ends in {_LEASE_SECONDS} s")
+        return InputError(f"{super().busy()}. If that run died on another machine, its hold ends in {LEASE_SECONDS} s")
 
     def require_hold(self, surely: bool = False) -> None:
+        lease = self._lease
         with self._reaching():
-            is_displaced = self._lease is not None and not self._lease.is_held(surely)
+            is_displaced = lease is not None and not lease.is_held(surely)
         if is_displaced:
             raise RunError(
                 f"another run took over {self} while this one was silent; this one stops, and that one goes on"
@@ -274,7 +219,7 @@ class S3Folder(Folder):
     @contextmanager
     def locked(self) -> Iterator[None]:
         with self._reaching():
-            lease = Lease(self._store)
+            lease = Lease(_LeaseObject(self._store))
             if not lease.take():
                 raise self.busy()
         self._lease = lease
@@ -282,7 +227,8 @@ class S3Folder(Folder):
             yield
         finally:
             self._lease = None
-            lease.release()
+            with suppress(BaseError, FileNotFoundError):  # A lease that stays behind expires.
+                lease.release()
 
     def zarr_store(self, name: str) -> Any:
         from zarr.storage import ObjectStore
