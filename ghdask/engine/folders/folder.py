@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ghdask.engine.folders.disk_lock import DiskLock
 from ghdask.errors import InputError, RunError
 
 Bytes = NDArray[np.uint8]
@@ -69,6 +70,9 @@ class Folder(ABC):
     def busy(self) -> InputError:
         return InputError(f"another run is using {self}; wait for it, stop it, or choose another --out")
 
+    def displaced(self) -> RunError:
+        return RunError(f"another run took over {self} while this one was silent; this one stops, and that one goes on")
+
     def read_json(self, key: str) -> Any:
         """The file's value, or None where it is missing or is not JSON."""
         content = self.read(key)
@@ -107,6 +111,7 @@ class LocalFolder(Folder):
         self.location = str(self.path)
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"{path} is a file; name a folder")
+        self._lock = DiskLock(self.path / LOCK)
 
     def read(self, key: str, span: tuple[int, int] | None = None) -> Bytes | None:
         try:
@@ -131,6 +136,7 @@ class LocalFolder(Folder):
         return self.path / path
 
     def write(self, key: str, *parts: bytes | Bytes, durable: bool = False) -> None:
+        self.require_hold(surely=durable)
         target = self._inside(key)
         partial = target.with_name(f".{target.name}.{secrets.token_hex(6)}.partial")
         try:
@@ -150,6 +156,7 @@ class LocalFolder(Folder):
                 _sync_directory(self.path / parent)
 
     def move(self, key: str, target: str) -> None:
+        self.require_hold(surely=False)
         path = self._inside(target)
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -162,6 +169,7 @@ class LocalFolder(Folder):
             self.remove(key)
 
     def remove(self, key: str) -> None:
+        self.require_hold(surely=False)
         target = self._inside(key)
         try:
             if target.is_dir():
@@ -187,21 +195,26 @@ class LocalFolder(Folder):
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        from filelock import FileLock, Timeout
-
-        lock = FileLock(self.path / LOCK)
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            lock.acquire(timeout=0.5)  # `status` holds the lock for an instant, to see if it is free.
-        except Timeout:
-            raise self.busy() from None
+            is_acquired = self._lock.acquire()
         except OSError as error:
             raise InputError(f"cannot write to {self}: {error.strerror}; choose another --out") from None
+        if not is_acquired:
+            raise self.busy()
         try:
             self._remove_partial_files()
             yield
         finally:
-            lock.release()
+            self._lock.release()
+
+    def require_hold(self, surely: bool = True) -> None:
+        try:
+            is_displaced = self._lock.is_lost(surely)
+        except OSError as error:
+            raise _failure("write", self.path / LOCK, error) from None
+        if is_displaced:
+            raise self.displaced()
 
     def _remove_partial_files(self) -> None:
         """What a killed run left half written. A folder that holds no run is not ours to tidy."""
@@ -210,17 +223,7 @@ class LocalFolder(Folder):
                 leftover.unlink(missing_ok=True)
 
     def in_use(self) -> bool:
-        from filelock import FileLock, Timeout
-
-        try:
-            if (self.path / LOCK).exists():
-                with FileLock(self.path / LOCK, timeout=0):
-                    pass
-        except Timeout:
-            return True
-        except OSError:  # A folder that we may only read; the lock cannot be tried.
-            pass
-        return False
+        return self._lock.is_taken()
 
     def zarr_store(self, name: str) -> Any:
         return str(self.path / name)

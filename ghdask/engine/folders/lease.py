@@ -10,8 +10,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-import psutil
-
 LEASE_SECONDS = 60
 RENEW_SECONDS = 10
 
@@ -35,6 +33,9 @@ class StoredLease:
 class LeaseStore(Protocol):
     """Where one lease is kept."""
 
+    # Where two takeovers can both write, each waits this long and then sees whose write has lasted.
+    settle_seconds: float
+
     def read(self) -> StoredLease | None: ...
 
     def write(self, body: bytes, version: str | None) -> str | None:
@@ -48,12 +49,16 @@ class LeaseStore(Protocol):
 
 def _start_since_boot(pid: int) -> float:
     """psutil dates both the boot and the start by the wall clock, so a step of that clock cancels out."""
+    import psutil
+
     # First, because an older psutil dates a process from the boot time that it last read.
     booted = psutil.boot_time()
     return psutil.Process(pid).create_time() - booted
 
 
 def _has_died_here(holder: dict[str, Any]) -> bool:
+    import psutil
+
     if holder.get("host") != socket.gethostname():
         return False
     try:
@@ -123,6 +128,10 @@ class Lease:
         stored = self._store.read()
         if self._is_rival(stored) or not self._replace(stored.version if stored else None):
             return False
+        if stored is not None and self._store.settle_seconds:
+            time.sleep(self._store.settle_seconds)
+            if not self.is_held(surely=True):
+                return False
         threading.Thread(target=self._keep_renewing, daemon=True).start()
         return True
 

@@ -86,6 +86,8 @@ def store_settings() -> dict[str, Any]:
 class _LeaseObject:
     """A lease in S3, whose conditional writes let only one of two rivals in."""
 
+    settle_seconds = 0.0
+
     def __init__(self, store: Any) -> None:
         self._store = store
 
@@ -212,9 +214,7 @@ class S3Folder(Folder):
         with self._reaching():
             is_displaced = lease is not None and not lease.is_held(surely)
         if is_displaced:
-            raise RunError(
-                f"another run took over {self} while this one was silent; this one stops, and that one goes on"
-            )
+            raise self.displaced()
 
     @contextmanager
     def locked(self) -> Iterator[None]:
