@@ -3,23 +3,29 @@
 import http.client
 import json
 import os
+import pickle
 import socket
 import sys
 import threading
+import time
 from email.utils import formatdate, parsedate_to_datetime
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from itertools import count
+from types import SimpleNamespace
 
 import psutil
 import pytest
 
 import ghdask
-from ghdask.engine.folders import open_folder
+from ghdask.engine.folders import open_folder, throttling
 from tests.processes import bits, free_port, listening, started, wait_until
 from tests.support import COMMAND, THREE_CELLS, command, run_job
 
+s3 = pytest.importorskip("ghdask.engine.folders.s3", exc_type=ImportError)
 pytestmark = pytest.mark.services
 SMALL = {"cells": THREE_CELLS, "draws": 8192}
 ELSEWHERE = json.dumps({"host": "elsewhere", "pid": 1}).encode()
+SLOW_DOWN = (503, "SlowDown")
 
 
 @pytest.fixture(scope="module")
@@ -67,6 +73,8 @@ class Relay(BaseHTTPRequestHandler):
         headers = {name.title(): value for name, value in reply.getheaders()}
         content = reply.read()
         mock.close()
+        if self.server.lose_reply(self):
+            return self.fail(500, "InternalError")
         if "Last-Modified" in headers:
             modified = parsedate_to_datetime(headers["Last-Modified"]).timestamp()
             headers["Last-Modified"] = formatdate(modified + self.server.shift(self), usegmt=True)
@@ -92,11 +100,35 @@ def proxy(bucket, endpoint, monkeypatch):
     with ThreadingHTTPServer(("127.0.0.1", 0), Relay) as server:
         server.mock = endpoint.removeprefix("http://")
         server.refuse = lambda request: None
+        server.lose_reply = lambda request: False
         server.shift = lambda request: 0
         monkeypatch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{server.server_port}")
         threading.Thread(target=server.serve_forever, args=[0.01]).start()
         yield server
         server.shutdown()
+
+
+@pytest.fixture
+def waits(monkeypatch):
+    """The folder's waits, which take no time. obstore's own retries are off."""
+    waits = []
+    clock = SimpleNamespace(sleep=waits.append, monotonic=lambda: sum(waits), time=time.time)
+    for module in (s3, throttling):
+        monkeypatch.setattr(module, "time", clock)
+    monkeypatch.setattr(s3, "_RETRIES", {"max_retries": 0})
+    return waits
+
+
+def at_first(fault):
+    """The fault meets the first request of each method and path."""
+    seen = set()
+
+    def meet(request):
+        is_new = (request.command, request.path) not in seen
+        seen.add((request.command, request.path))
+        return is_new and fault
+
+    return meet
 
 
 def keys_in(bucket):
@@ -234,7 +266,97 @@ def test_a_profile_gives_its_keys_and_its_endpoint(bucket, endpoint, tmp_path, m
     monkeypatch.setenv("AWS_PROFILE", "risk")
     open_folder("s3://runs/night").write("file", b"x")
     assert keys_in(bucket) == {"night/file"}
-    from ghdask.engine.folders.s3 import store_settings
-
     monkeypatch.delenv("AWS_ENDPOINT_URL")
-    assert store_settings()["endpoint"] == endpoint
+    assert s3.store_settings()["endpoint"] == endpoint
+
+
+@pytest.mark.parametrize("refusal", [SLOW_DOWN, (502, "BadGateway"), (429, "TooManyRequests")])
+def test_every_operation_rides_out_throttling(bucket, proxy, waits, refusal):
+    def throttled(operation, *arguments):
+        requests = count()
+        proxy.refuse = lambda request: next(requests) < 3 and refusal
+        waits.clear()
+        result = operation(*arguments)
+        assert len(waits) == 3
+        return result
+
+    folder = open_folder("s3://runs/night")
+    assert not throttled(folder.in_use)
+    lock = folder.locked()
+    throttled(lock.__enter__)
+    throttled(lambda: folder.write("a/file", b"draws", durable=True))
+    throttled(folder.move, "a/file", "b/file")
+    assert throttled(folder.read, "b/file").tobytes() == b"draws"
+    assert throttled(folder.names) == [".lock", "b"] and throttled(folder.files, "b") == ["b/file"]
+    throttled(folder.remove, "b")
+    throttled(lock.__exit__, None, None, None)
+    assert not keys_in(bucket)
+
+
+def test_a_throttled_run_finishes_and_its_draws_can_be_read(proxy, waits, monkeypatch):
+    monkeypatch.setattr(throttling, "_FIRST_WAIT_SECONDS", 0.001)
+    proxy.refuse = at_first(SLOW_DOWN)
+    run = run_job("s3://runs/night", **SMALL)
+    proxy.refuse = at_first(SLOW_DOWN)
+    dataset = pickle.loads(pickle.dumps(ghdask.open_run(run.path).dataset))
+    assert dataset.total.notnull().all()
+
+
+def test_throttling_is_reported_after_ten_minutes(proxy, waits):
+    proxy.refuse = lambda request: SLOW_DOWN
+    with pytest.raises(ghdask.RunError, match=r"throttling.*10 minutes \(SlowDown\).*fewer workers"):
+        open_folder("s3://runs/night").read("file")
+    assert sum(waits) == pytest.approx(600)
+    assert waits[:5] == sorted(waits[:5]) and max(waits) <= 20 and len(set(waits)) == len(waits)
+
+
+def test_other_failures_are_not_waited_for(proxy, waits, monkeypatch):
+    def fails(location, words):
+        with pytest.raises(ghdask.RunError, match=f"{words}.*check the bucket"):
+            open_folder(location).names()
+
+    fails("s3://nowhere/night", "NoSuchBucket")
+    proxy.refuse = lambda request: (403, "InvalidAccessKeyId")
+    fails("s3://runs/night", "InvalidAccessKeyId")
+    proxy.refuse = lambda request: (501, "NotImplemented")
+    fails("s3://runs/night", "NotImplemented")
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        monkeypatch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{deaf.getsockname()[1]}")
+        fails("s3://runs/night", "cannot use")
+    assert not waits
+
+
+def test_a_request_whose_reply_was_lost_is_safe_to_repeat(bucket, proxy, waits):
+    folder = open_folder("s3://runs/night")
+    proxy.lose_reply = at_first(True)
+    with folder.locked():
+        for step in (lambda: folder.write("file", b"draws", durable=True), lambda: folder.move("file", "moved")):
+            proxy.lose_reply = at_first(True)
+            step()
+        proxy.lose_reply = at_first(True)
+    assert keys_in(bucket) == {"night/moved"} and folder.read("moved").tobytes() == b"draws"
+
+
+@pytest.mark.parametrize("step", ["write", "release"])
+def test_a_run_that_was_displaced_while_it_waited_changes_nothing(bucket, proxy, waits, step):
+    def displace(request):
+        if request.command in ("DELETE", "POST") or request.path.endswith("risk.csv"):
+            bucket.put_object(Key="night/.lock", Body=ELSEWHERE)
+            proxy.refuse = lambda request: None
+            return SLOW_DOWN
+
+    folder = open_folder("s3://runs/night")
+    with folder.locked():
+        proxy.refuse = displace
+        if step == "write":
+            with pytest.raises(ghdask.RunError, match="another run took over"):
+                folder.write("risk.csv", b"stale", durable=True)
+    assert keys_in(bucket) == {"night/.lock"}
+
+
+def test_ctrl_c_does_not_wait_for_a_throttled_release(proxy, waits):
+    with pytest.raises(KeyboardInterrupt), open_folder("s3://runs/night").locked():
+        proxy.refuse = lambda request: SLOW_DOWN
+        raise KeyboardInterrupt
+    assert not waits

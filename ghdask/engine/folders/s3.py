@@ -5,12 +5,12 @@ import os
 import re
 import secrets
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import timedelta
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from obstore.exceptions import AlreadyExistsError, BaseError, PermissionDeniedError, PreconditionError
@@ -18,6 +18,7 @@ from obstore.store import S3Store
 
 from ghdask.engine.folders.folder import LOCK, Bytes, Folder
 from ghdask.engine.folders.lease import LEASE_SECONDS, Lease, StoredLease
+from ghdask.engine.folders.throttling import Backoff, cause, is_throttling
 from ghdask.errors import InputError, RunError
 
 # Any of these gives obstore credentials without a profile or the metadata service.
@@ -30,6 +31,10 @@ _KEYS = ("aws_access_key_id", "aws_secret_access_key", "aws_session_token")
 _EXPORT = 'eval "$(aws configure export-credentials --format env)"'
 # How the name starts of an object that is written only to learn the store's time.
 _CLOCK = f"{LOCK}.clock-"
+# obstore's own quick retries, as for a dropped connection.
+_RETRIES: Any = {"max_retries": 8, "retry_timeout": timedelta(seconds=60)}
+
+_Result = TypeVar("_Result")
 
 
 def _section(variable: str, default: str, heading: str) -> dict[str, str]:
@@ -125,13 +130,6 @@ class _LeaseObject:
                 self._store.delete(key)
 
 
-def _cause(error: Exception) -> str:
-    """S3's own code and message, or else the first line of obstore's."""
-    text = str(error)
-    said = [found[1] for tag in ("Code", "Message") if (found := re.search(f"<{tag}>(.*?)</{tag}>", text))]
-    return ": ".join(said).rstrip(".") or text.splitlines()[0]
-
-
 class S3Folder(Folder):
     def __init__(self, location: str) -> None:
         self.location = location.rstrip("/")
@@ -147,55 +145,68 @@ class S3Folder(Folder):
         return S3Folder, (self.location,)
 
     def _connect(self, prefix: str) -> Any:
-        retries: Any = {"max_retries": 8, "retry_timeout": timedelta(seconds=60)}
-        return S3Store(self._bucket, prefix=prefix.strip("/") or None, retry_config=retries, **store_settings())
+        return S3Store(self._bucket, prefix=prefix.strip("/") or None, retry_config=_RETRIES, **store_settings())
 
     @cached_property
     def _store(self) -> Any:
         return self._connect(self._prefix)
 
-    @contextmanager
-    def _reaching(self) -> Iterator[None]:
-        try:
-            yield
-        except (BaseError, FileNotFoundError) as error:
-            raise RunError(f"cannot use {self}: {_cause(error)}; check the bucket and the AWS_* variables") from None
+    def _request(self, operation: Callable[[], _Result]) -> _Result:
+        """Try until S3 stops throttling. A try that failed may have taken effect, so it must be safe to repeat."""
+        backoff = Backoff(self.location)
+        while True:
+            try:
+                return operation()
+            except (BaseError, FileNotFoundError) as error:
+                if not is_throttling(error):
+                    remedy = "check the bucket and the AWS_* variables"
+                    raise RunError(f"cannot use {self}: {cause(error)}; {remedy}") from None
+                wait = backoff.seconds_after(error)
+            time.sleep(wait)
+
+    def _change(self, operation: Callable[[], object], surely: bool = False) -> None:
+        """The hold is checked before every try, since a wait can outlast the lease."""
+
+        def attempt() -> None:
+            self._check_lease(surely)
+            operation()
+
+        self._request(attempt)
 
     def read(self, key: str, span: tuple[int, int] | None = None) -> Bytes | None:
-        with self._reaching():
-            try:
-                found = self._store.get(key, options={"range": span} if span else None)
-                return np.frombuffer(found.bytes(), np.uint8).copy()
-            except FileNotFoundError:
-                return None
-            except BaseError as error:
-                # The object ends before the span.
-                if span and re.search("InvalidRange|416 Range Not Satisfiable", str(error)):
-                    return np.empty(0, np.uint8)
-                raise
+        return self._request(lambda: self._get(key, span))
+
+    def _get(self, key: str, span: tuple[int, int] | None) -> Bytes | None:
+        try:
+            found = self._store.get(key, options={"range": span} if span else None)
+            return np.frombuffer(found.bytes(), np.uint8).copy()
+        except FileNotFoundError:
+            return None
+        except BaseError as error:
+            # The object ends before the span.
+            if span and re.search("InvalidRange|416 Range Not Satisfiable", str(error)):
+                return np.empty(0, np.uint8)
+            raise
 
     def write(self, key: str, *parts: bytes | Bytes, durable: bool = False) -> None:
-        self.require_hold(surely=durable)
-        with self._reaching():
-            self._store.put(key, b"".join(bytes(part) for part in parts))
+        content = b"".join(bytes(part) for part in parts)
+        self._change(lambda: self._store.put(key, content), surely=durable)
 
     def move(self, key: str, target: str) -> None:
-        self.require_hold()
-        with self._reaching():
-            self._store.rename(key, target)
+        # A rename whose reply was lost would find no source the second time. Each of its halves can be repeated.
+        self._change(lambda: self._store.copy(key, target))
+        self._change(lambda: self._store.delete(key))
 
     def remove(self, key: str) -> None:
-        self.require_hold()
-        with self._reaching():
-            self._store.delete([key, *self.files(key)])
+        keys = [key, *self.files(key)]
+        self._change(lambda: self._store.delete(keys))
 
     def files(self, prefix: str) -> list[str]:
-        with self._reaching():
-            return sorted(entry["path"] for entry in self._store.list(f"{prefix}/").collect())
+        entries = self._request(lambda: self._store.list(f"{prefix}/").collect())
+        return sorted(entry["path"] for entry in entries)
 
     def names(self, prefix: str = "") -> list[str]:
-        with self._reaching():
-            listing = self._store.list_with_delimiter(prefix or None)
+        listing = self._request(lambda: self._store.list_with_delimiter(prefix or None))
         # A console's "create folder" leaves an empty object with the folder's own name.
         own_name = prefix.strip("/")
         objects = [one["path"] for one in listing["objects"] if one["size"] or one["path"].strip("/") != own_name]
@@ -203,34 +214,41 @@ class S3Folder(Folder):
         return sorted(name for name in names if not name.startswith(_CLOCK))
 
     def in_use(self) -> bool:
-        with self._reaching():
-            return Lease(_LeaseObject(self._store)).is_taken()
+        return self._request(lambda: self._new_lease().is_taken())
+
+    def _new_lease(self) -> Lease:
+        return Lease(_LeaseObject(self._store))
 
     def busy(self) -> InputError:
         return InputError(f"{super().busy()}. If that run died on another machine, its hold ends in {LEASE_SECONDS} s")
 
-    def require_hold(self, surely: bool = False) -> None:
+    def require_hold(self) -> None:
+        self._request(self._check_lease)
+
+    def _check_lease(self, surely: bool = False) -> None:
         lease = self._lease
-        with self._reaching():
-            is_displaced = lease is not None and not lease.is_held(surely)
-        if is_displaced:
+        if lease is not None and not lease.is_held(surely):
             raise self.displaced()
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        with self._reaching():
-            lease = Lease(_LeaseObject(self._store))
-            if not lease.take():
-                raise self.busy()
+        lease = self._request(self._new_lease)  # Connecting can fail too.
+        if not self._request(lease.take):
+            raise self.busy()
         self._lease = lease
+        has_finished = False
         try:
             yield
+            has_finished = True
         finally:
             self._lease = None
-            with suppress(BaseError, FileNotFoundError):  # A lease that stays behind expires.
-                lease.release()
+            with suppress(RunError, BaseError, FileNotFoundError):  # A lease that stays behind expires.
+                if has_finished:
+                    self._request(lease.release)
+                else:  # Ctrl-C or an error should not wait for S3.
+                    lease.release()
 
     def zarr_store(self, name: str) -> Any:
-        from zarr.storage import ObjectStore
+        from ghdask.engine.folders.s3_zarr import PatientStore
 
-        return ObjectStore(self._connect(f"{self._prefix}/{name}"), read_only=True)
+        return PatientStore(self._connect(f"{self._prefix}/{name}"), read_only=True)
