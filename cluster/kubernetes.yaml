@@ -45,7 +45,8 @@ items:
           containers:
             - name: worker
               image: *image
-              command: [dask, worker, "tls://ghdask-scheduler:8786", --nthreads=1, --no-dashboard, "--dashboard-address=127.0.0.1:0"]
+              # Keep --memory-limit equal to the limit below. Dask's "auto" scales that by threads over the node's cores.
+              command: [dask, worker, "tls://ghdask-scheduler:8786", --nthreads=1, --memory-limit=2Gi, --no-dashboard, "--dashboard-address=127.0.0.1:0"]
               args: *tls
               envFrom: &s3 [{ secretRef: { name: ghdask-s3 } }]
               resources: { requests: { cpu: "1", memory: 2Gi }, limits: { memory: 2Gi } }
