@@ -72,6 +72,8 @@ class FilledRun(Basis):
     """A run whose stores are all filled."""
 
     stores: Mapping[str, Store]
+    # By store, for a batch that has a reduction: that, and its summary of the blocks.
+    summaries: Mapping[str, Any]
     pool: Pool
     # The tables and notes so far.
     outputs: Outputs
@@ -108,7 +110,7 @@ def refit_trials(work_at: Callable[[Accuracy], Work], count: int, model: Model, 
         return trials
     simulation = cache(lambda: Simulation(AggregateLaws(model, accuracy.tolerance), joined, accuracy.seed, net=False))
     held = min(accuracy.draws, DrawSeries.gross(model, joined, keep_cells=True).most_held)
-    # Draws that are not all held take two passes to rank and one to sum, with two blocks in memory.
-    passes, blocks = (1, 1) if held == accuracy.draws else (3, 2)
+    # Draws that are not all held take one pass to rank and one to sum, with two blocks in memory.
+    passes, blocks = (1, 1) if held == accuracy.draws else (2, 2)
     time_scale = count * passes * accuracy.draws / BLOCK
     return [*trials, Trial(lambda: simulation()(0, BLOCK), time_scale, blocks * held / BLOCK)]

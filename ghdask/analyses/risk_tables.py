@@ -10,7 +10,7 @@ from ghdask.aggregation.prices import Prices
 from ghdask.analyses.analysis import Analysis, Basis, FilledRun
 from ghdask.analyses.validation.goodness import rejection_notes
 from ghdask.engine.batch import Batch
-from ghdask.engine.pool import Pool
+from ghdask.engine.pool import in_threads
 from ghdask.engine.store import Store
 from ghdask.errors import InputError
 from ghdask.fitting.calibration import cell_notes
@@ -237,12 +237,12 @@ def cover_notes(model: Model, levels: Sequence[float], is_simulated: bool) -> li
 
 def bounds_rows(evaluation: Evaluation) -> tuple[list[BoundsRow], list[Note]]:
     """A row for each level. One that cannot be computed is blank, and a note says why."""
-    levels, each = evaluation.accuracy.levels, evaluation.accuracy.each
+    levels = evaluation.accuracy.levels
     names = [name for name, cell in evaluation.model.cells.items() if cell.weight]
     notes = []
     weighted_laws = []
     unserved: set[float] = set()
-    for name, marginal in zip(names, each("cells computed", evaluation.laws.marginal, names), strict=True):
+    for name, marginal in zip(names, evaluation.laws.marginals(names), strict=True):
         if marginal.law is None:
             text = (
                 "the FFT cannot resolve this cell, so bounds.csv is blank; "
@@ -258,20 +258,19 @@ def bounds_rows(evaluation: Evaluation) -> tuple[list[BoundsRow], list[Note]]:
                 notes.append(warning("no-bounds", text).on(cell=name))
                 unserved.add(level)
     served = [level for level in levels if level not in unserved]
-    bounds = each("levels bounded", partial(var_bounds, weighted_laws), served)
+    bounds = in_threads("levels bounded", partial(var_bounds, weighted_laws), served)
     rows = {level: BoundsRow(level, *own) for level, own in zip(served, bounds, strict=True)}
     return [rows.get(level, BoundsRow(level, math.nan, math.nan, math.nan)) for level in levels], notes
 
 
 def add_risk_tables(
     outputs: Outputs, evaluation: Evaluation, with_bounds: bool, cell_notes: Mapping[str, Sequence[Note]],
-    stores: Mapping[str, Store], pool: Pool,
+    stores: Mapping[str, Store], draws: StoredDraws,
 ) -> None:  # fmt: skip
     """A run ends in this, and so does a later report on its stores."""
     model, levels = evaluation.model, evaluation.accuracy.levels
     evaluation.require_served()
     began = time.perf_counter()
-    draws = StoredDraws(stores["results"], pool)
     evaluation.read(stores, draws)
     outputs.manifest.checks, checks = evaluation.sample.checks(levels) if evaluation.needs_draws else ([], [])
     prices, price_notes = evaluation.prices()
@@ -323,4 +322,5 @@ class RiskTables(Analysis):
         notes = cell_notes(run.calibration)
         for row in run.outputs.rows(GoodnessRow):
             notes[row.cell] += rejection_notes(row.fit, (job.fit or Fitting()).tests)
-        add_risk_tables(run.outputs, run.evaluation, job.bounds, notes, run.stores, run.pool)
+        draws = StoredDraws(run.stores["results"], run.pool, run.summaries.get("results"))
+        add_risk_tables(run.outputs, run.evaluation, job.bounds, notes, run.stores, draws)

@@ -82,7 +82,7 @@ def _carry_out(plan: Callable[[], Workflow], out: Location, client: Any, replace
     display = show_progress if is_shown else no_progress
     before = DISPLAY.set(display)
     try:
-        return Run.of(execute(plan(), out, Resources(client=client), _present, display, replace=replace))
+        return Run.of(execute(plan, out, Resources(client=client), _present, display, replace=replace))
     finally:
         DISPLAY.reset(before)
 

@@ -3,6 +3,7 @@
 import re
 import shlex
 import tomllib
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -44,7 +45,7 @@ def run(
     from ghdask.workflows.runner import prepare
 
     resources = resources_of(workers, scheduler, cluster, wait)
-    finished = carry_out(prepare(load_job(job, settings or ())), out, resources, replace, details)
+    finished = carry_out(partial(prepare, load_job(job, settings or ())), out, resources, replace, details)
     for name, tally in manifest_of(finished).timings.items():
         if isinstance(tally, dict) and tally["blocks_kept"]:
             tell(f"resumed {name}.zarr: kept {tally['blocks_kept']:,} blocks and did {tally['blocks_done']:,}")

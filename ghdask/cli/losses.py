@@ -1,6 +1,7 @@
 """The commands that work on losses and stop short of capital: `fit` and `prepare`."""
 
 import tempfile
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -106,7 +107,7 @@ def fit(
         predict=_range(predict) if predict else None,
     )
     with tempfile.TemporaryDirectory() as scratch:
-        carry_out(FitFile(request), out or scratch, resources_of(workers, scheduler, cluster), replace)
+        carry_out(partial(FitFile, request), out or scratch, resources_of(workers, scheduler, cluster), replace)
 
 
 def prepare(job: JobFile, out: Annotated[Path, _option("The CSV file to write.", "FILE")]) -> None:

@@ -1,7 +1,7 @@
 """Options and output that several commands share."""
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -58,12 +58,16 @@ def levels_of(text: str) -> list[float]:
         return checked_levels(levels)
 
 
+def _tell_dashboard(address: str) -> None:
+    tell(f"dashboard: {address}")
+
+
 def resources_of(workers: int | None, scheduler: str | None, cluster: Path | None, wait: float = 600) -> "Resources":
     from ghdask.engine.clusters.resources import ClusterFile, Resources
     from ghdask.job.toml import read_toml
 
     cluster_file = ClusterFile.of(read_toml(cluster), cluster) if cluster else None
-    return Resources(workers=workers, scheduler=scheduler, cluster=cluster_file, wait=wait)
+    return Resources(workers=workers, scheduler=scheduler, cluster=cluster_file, wait=wait, announce=_tell_dashboard)
 
 
 def _tell_gravest(notes: Iterable[Note]) -> None:
@@ -94,8 +98,10 @@ def show(run: "Run", details: bool = False) -> dict[str, bytes]:
         return pages(report)
 
 
-def carry_out(workflow: "Workflow", out: str, resources: "Resources", replace: bool, details: bool = False) -> "Run":
+def carry_out(
+    plan: Callable[[], "Workflow"], out: str, resources: "Resources", replace: bool, details: bool = False
+) -> "Run":
     from ghdask.workflows.runner import execute
 
     present = partial(show, details=details)
-    return execute(workflow, out, resources, present, show_progress, processes=True, replace=replace)
+    return execute(plan, out, resources, present, show_progress, processes=True, replace=replace)

@@ -103,5 +103,5 @@ def compare(
     from ghdask.workflows.compare import Compare
 
     resources = resources_of(workers, scheduler, cluster, wait)
-    finished = carry_out(Compare(old, new, out), out, resources, replace)
+    finished = carry_out(partial(Compare, old, new, out), out, resources, replace)
     tell(f"wrote {finished.path}")

@@ -1,13 +1,22 @@
 """The one batch primitive: map a pure function of item numbers over a store's missing blocks."""
 
+import math
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
-from ghdask.engine.pool import Pool, is_abandoned
-from ghdask.engine.store import Layout, Store
+from ghdask.engine.pool import Pool, merge_nothing
+from ghdask.engine.reduce import Reduction, reader_of
+from ghdask.engine.store import DamagedChunk, Layout, Read, Store
+from ghdask.engine.threads import is_abandoned
 from ghdask.numerics import Compiled, Floats
+
+# A pool this small loses little to uneven blocks, so all such pools write the same files.
+_FEW_THREADS = 4
+# Longer blocks make fewer files, and may take this many times as long as the shortest would.
+_SLOWER = 1.1
 
 # work(start, stop) gives each array's values for those items, and notes to keep with them.
 Work = Callable[[int, int], tuple[Mapping[str, Floats], list[str]]]
@@ -23,6 +32,10 @@ class Trial:
     memory_scale: float = 1.0
 
 
+def _with_chunk(layout: Layout, chunk: int) -> Layout:
+    return replace(layout, chunk=chunk)
+
+
 @dataclass(frozen=True)
 class Batch:
     layout: Layout
@@ -33,29 +46,65 @@ class Batch:
     source: str = ""
     # The fingerprint that an earlier release gave the same work, where that differs.
     earlier_mark: str | None = None
+    # A large pool may shorten the blocks to any multiple of this. None where their length is fixed.
+    grain: int | None = None
+    with_chunk: Callable[[Layout, int], Layout] = _with_chunk
+    # Given the store's layout, the reduction that is to summarise each block as it is made.
+    reduction: Callable[[Layout], Reduction[Any]] | None = None
+
+    def for_pool(self, threads: int) -> "Batch":
+        """With the longest blocks that keep so many threads about as busy as any would."""
+        layout, grain = self.layout, self.grain
+        if grain is None or threads <= _FEW_THREADS or not layout.size:
+            return self
+
+        def busiest_share(chunk: int) -> int:
+            return math.ceil(math.ceil(layout.size / chunk) / threads) * min(chunk, layout.size)
+
+        allowed = _SLOWER * busiest_share(grain)
+        chunk = next(chunk for chunk in range(layout.chunk, 0, -grain) if busiest_share(chunk) <= allowed)
+        return replace(self, layout=self.with_chunk(layout, chunk))
 
 
 @dataclass(frozen=True)
 class _Task:
     store: Store
     work: Work
+    reduction: Reduction[Any] | None
 
-    def __call__(self, task: int) -> dict[str, float]:
-        if self.store.damage(task) is None:
-            return {"blocks_kept": 1}
+    def _made(self, task: int) -> tuple[dict[str, float], Read]:
         began = time.perf_counter()
         values, notes = self.work(*self.store.layout.span(task))
         computed = time.perf_counter()
-        if is_abandoned():
-            return {}
-        self.store.write(task, values, notes)
-        return {"blocks_done": 1, "computing": computed - began, "writing": time.perf_counter() - computed}
+        if not is_abandoned():
+            self.store.write(task, values, notes)
+        report = {"blocks_done": 1, "computing": computed - began, "writing": time.perf_counter() - computed}
+        return report, reader_of(values)
+
+    def __call__(self, task: int) -> tuple[dict[str, float], Any]:
+        try:
+            read = self.store.whole_block(task)
+        except DamagedChunk:
+            read = None
+        report: dict[str, float] = {"blocks_kept": 1}
+        if read is None:
+            report, read = self._made(task)
+        return report, self.reduction.summarise(read) if self.reduction else None
 
 
-def complete(store: Store, work: Work, pool: Pool) -> dict[str, float]:
-    """Keep the blocks that are whole and do the rest. Returns their counts and the workers' seconds."""
+class Completed(NamedTuple):
+    # The counts of blocks, and the workers' seconds.
+    tally: dict[str, float]
+    # Of all the blocks, if there was a reduction.
+    summary: Any
+
+
+def complete(store: Store, work: Work, pool: Pool, reduction: Reduction[Any] | None = None) -> Completed:
+    """Keep the blocks that are whole, and do the rest."""
     layout = store.layout
     tally = Counter({"blocks_kept": 0, "blocks_done": 0, "computing": 0, "writing": 0})
+    if not layout.size:
+        return Completed(dict(tally), None)
     with pool.progress(f"{layout.axis}s ({store.root})", layout.size) as advance:
 
         def accept(task: int, report: dict[str, float]) -> None:
@@ -64,8 +113,9 @@ def complete(store: Store, work: Work, pool: Pool) -> dict[str, float]:
             start, stop = layout.span(task)
             advance(stop - start)
 
-        pool.each(_Task(store, work), range(layout.tasks), accept)
-    return dict(tally)
+        merge = reduction.merge if reduction else merge_nothing
+        summary = pool.fold(_Task(store, work, reduction), range(layout.tasks), accept, merge, layout.name)
+    return Completed(dict(tally), summary)
 
 
 def damaged(store: Store, pool: Pool) -> list[str]:
@@ -78,5 +128,5 @@ def damaged(store: Store, pool: Pool) -> list[str]:
                 problems[task] = problem
             advance(1)
 
-        pool.each(store.damage, range(store.layout.tasks), accept)
+        pool.each(store.damage, range(store.layout.tasks), accept, f"{store.layout.name}_checked")
     return [problems[task] for task in sorted(problems)]

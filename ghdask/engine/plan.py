@@ -165,11 +165,11 @@ def _obstacle(held: Holding, request: Request, place: str) -> str | None:
 
 
 def _is_worth_redoing(old: Layout, extent: int, new: Layout) -> bool:
-    """Whether the old block length would give an extended run many tiny tasks, and the stored items are few."""
+    """Whether the old block length would give an extended run of draws many tiny tasks, and few are stored."""
     is_extended = new.size > old.size
     has_tiny_tasks = new.chunk >= 2 * old.chunk and new.size > _FEW_TASKS * old.chunk
     is_cheap = extent <= max(4 * new.chunk, new.size // 10)
-    return is_extended and has_tiny_tasks and is_cheap
+    return new.split and is_extended and has_tiny_tasks and is_cheap
 
 
 def _continued(layout: Layout, holdings: list[Holding]) -> Layout:

@@ -1,96 +1,145 @@
-"""Where tasks run: the interface, and Dask's threaded scheduler on this machine's cores."""
+"""Where tasks run: the interface, and threads on this machine's cores."""
 
+import contextvars
 import threading
-import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 from ghdask.engine.folders import Folder
+from ghdask.engine.threads import on_threads, raise_if_stopped
 from ghdask.mapping import Item, Progress, Result, no_progress, step
 
-_TASKS_A_GRAPH = 2048
-# After Ctrl-C, running tasks get this long to end.
-_GRACE_SECONDS = 2.0
-_this_thread = threading.local()
+Summary = TypeVar("Summary")
+# So many summaries are merged at once.
+FAN_IN = 16
+# More threads than this would only queue for the GIL, in work that is partly Python.
+_MOST_DRIVER_THREADS = 8
 
 
-def is_abandoned() -> bool:
-    """Whether the run that started this task has stopped without waiting for it. It must then write nothing."""
-    abandoned = getattr(_this_thread, "abandoned", None)
-    return abandoned is not None and abandoned.is_set()
+class Merging(Generic[Summary]):
+    """Summaries that are merged as they come, so that few are held."""
+
+    def __init__(self, merge: Callable[[list[Summary]], Summary]) -> None:
+        self._merge = merge
+        self._held: list[Summary] = []
+
+    def add(self, summary: Summary) -> None:
+        self._held.append(summary)
+        if len(self._held) == FAN_IN:
+            self._held = [self.merged()]
+
+    def merged(self) -> Summary:
+        return self._held[0] if len(self._held) == 1 else self._merge(self._held)
 
 
-class _Threads(ThreadPoolExecutor):
-    """On exit it waits for the running tasks, but only briefly after Ctrl-C."""
+@dataclass(frozen=True)
+class Spell:
+    """A time in which the driver waited for a cluster's tasks, by `time.perf_counter`."""
 
-    def __init__(self, count: int) -> None:
-        self._abandoned = threading.Event()
-        self._unfinished: set[Future[Any]] = set()
-        super().__init__(count, initializer=setattr, initargs=(_this_thread, "abandoned", self._abandoned))
+    name: str
+    began: float
+    ended: float
+    items: int
+    # By the workers' own clocks.
+    worked: float
 
-    def submit(self, *task: Any, **keywords: Any) -> Future[Any]:
-        future = super().submit(*task, **keywords)
-        self._unfinished.add(future)
-        future.add_done_callback(self._unfinished.discard)
-        return future
 
-    def __exit__(self, kind: Any, *_: Any) -> None:
-        interrupted = kind is KeyboardInterrupt
-        self.shutdown(wait=not interrupted, cancel_futures=True)
-        if interrupted:
-            wait(self._unfinished.copy(), timeout=_GRACE_SECONDS)
-            self._abandoned.set()
+def seconds_covered(spells: Sequence[Spell]) -> float:
+    """The time in which at least one of them was under way."""
+    covered = reached = 0.0
+    for spell in sorted(spells, key=lambda spell: spell.began):
+        covered += max(spell.ended - max(spell.began, reached), 0.0)
+        reached = max(reached, spell.ended)
+    return covered
+
+
+def _with_no_summary(function: Callable[[Item], Result], item: Item) -> tuple[Result, None]:
+    return function(item), None
+
+
+def merge_nothing(summaries: list[None]) -> None:
+    """For work that has no summaries."""
+
+
+def _keeping_its_place(function: Callable[[Item], Result], placed: tuple[int, Item]) -> Result:
+    return function(placed[1])
 
 
 class Pool(ABC):
+    """Several threads of the driver may use one pool at once. `name` is what a dashboard calls the tasks."""
+
     progress: Progress = staticmethod(no_progress)
 
     @abstractmethod
-    def each(
-        self, function: Callable[[Item], Result], items: Sequence[Item], accept: Callable[[Item, Result], None]
-    ) -> None:
-        """Run function(item) on the workers, and accept(item, result) here, one at a time in any order."""
+    def fold(
+        self, function: Callable[[Item], tuple[Result, Summary]], items: Sequence[Item],
+        accept: Callable[[Item, Result], None], merge: Callable[[list[Summary]], Summary], name: str,
+    ) -> Summary:  # fmt: skip
+        """Run function(item) on the workers, and accept(item, result) here, one at a time in any order.
+
+        The workers merge the summaries, in any order and grouping. There must be an item.
+        """
 
     @abstractmethod
     def describe(self) -> dict[str, Any]:
         """The kind of pool, and its number of workers and threads."""
 
+    def capacity(self) -> int:
+        """The threads that it has, or has asked for."""
+        return int(self.describe()["threads"])
+
     def attach(self, folder: Folder, writable: bool = True) -> None:  # noqa: B027
         """Check that the workers, and any that join later, have the same code and can see this folder."""
 
-    def wait_for(self, workers: int) -> None:  # noqa: B027
-        """Return once this many workers have joined."""
+    def warm_up(self, module: str) -> None:  # noqa: B027
+        """Have the workers import a module while the driver goes on."""
 
-    def task_seconds(self, count: int) -> float:
-        """The time of one empty task, when there are this many."""
-        began = time.perf_counter()
-        self.map(abs, range(count))
-        return (time.perf_counter() - began) / count
+    def spread(self, label: str, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        """What `mapping.spread` does while this pool is open."""
+        return in_threads(label, function, items)
 
-    def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    def each(
+        self, function: Callable[[Item], Result], items: Sequence[Item], accept: Callable[[Item, Result], None],
+        name: str = "work",
+    ) -> None:  # fmt: skip
+        if items:
+            self.fold(partial(_with_no_summary, function), items, accept, merge_nothing, name)
+
+    def map(self, function: Callable[[Item], Result], items: Sequence[Item], name: str = "work") -> list[Result]:
         """The results in the order of the items."""
-        if not items:
-            return []
         results: dict[int, Result] = {}
-        self.each(partial(_apply_at, function, items), range(len(items)), results.__setitem__)
-        return [results[i] for i in range(len(items))]
+
+        def accept(placed: tuple[int, Item], result: Result) -> None:
+            results[placed[0]] = result
+
+        self.each(partial(_keeping_its_place, function), list(enumerate(items)), accept, name)
+        return [results[place] for place in range(len(items))]
 
 
-def _apply_at(function: Callable[[Item], Result], items: Sequence[Item], position: int) -> Result:
-    return function(items[position])
+def at_once(function: Callable[[Item], Result], items: Sequence[Item], most: int) -> list[Result]:
+    """For steps that each wait for the pool, so that they share it. If one fails, the others are stopped."""
+    if min(most, len(items)) < 2:
+        return [function(item) for item in items]
+    context = contextvars.copy_context()
+    return on_threads(most, lambda item: context.copy().run(function, item), items)
 
 
 class InlinePool(Pool):
     """For work inside a task, which has its one thread already."""
 
-    def each(
-        self, function: Callable[[Item], Result], items: Sequence[Item], accept: Callable[[Item, Result], None]
-    ) -> None:
+    def fold(
+        self, function: Callable[[Item], tuple[Result, Summary]], items: Sequence[Item],
+        accept: Callable[[Item, Result], None], merge: Callable[[list[Summary]], Summary], name: str,
+    ) -> Summary:  # fmt: skip
+        merging = Merging(merge)
         for item in items:
-            accept(item, function(item))
+            result, summary = function(item)
+            accept(item, result)
+            merging.add(summary)
+        return merging.merged()
 
     def describe(self) -> dict[str, Any]:
         return {"kind": "inline", "workers": 1, "threads": 1}
@@ -103,35 +152,37 @@ class ThreadPool(Pool):
         from dask.system import CPU_COUNT
 
         self.threads = threads or CPU_COUNT
+        self._cores = threading.Semaphore(self.threads)
 
-    def each(
-        self, function: Callable[[Item], Result], items: Sequence[Item], accept: Callable[[Item, Result], None]
-    ) -> None:
-        from dask.threaded import get
-
+    def fold(
+        self, function: Callable[[Item], tuple[Result, Summary]], items: Sequence[Item],
+        accept: Callable[[Item, Result], None], merge: Callable[[list[Summary]], Summary], name: str,
+    ) -> Summary:  # fmt: skip
+        merging = Merging(merge)
         accepting = threading.Lock()
 
-        def task(position: int) -> None:
-            result = function(items[position])
+        def task(item: Item) -> None:
+            with self._cores:
+                raise_if_stopped()
+                result, summary = function(item)
             with accepting:
-                accept(items[position], result)
+                accept(item, result)
+                merging.add(summary)
 
-        with _Threads(self.threads) as executor:
-            for first in range(0, len(items), _TASKS_A_GRAPH):
-                positions = range(first, min(first + _TASKS_A_GRAPH, len(items)))
-                # Dask starts the highest key first.
-                graph = {f"block-{len(items) - i:012}": (task, i) for i in positions}
-                get(graph, list(graph), pool=executor)
+        on_threads(self.threads, task, items)
+        return merging.merged()
 
     def describe(self) -> dict[str, Any]:
         return {"kind": "threads", "workers": 1, "threads": self.threads}
 
 
 def in_threads(label: str, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """For work on the driver itself. More than a few threads would only queue for the GIL."""
-    results = []
-    with step(label, len(items)) as advance, _Threads(min(ThreadPool().threads, 8)) as executor:
-        for result in executor.map(function, items):
-            results.append(result)
+    """For work on the driver itself."""
+    with step(label, len(items)) as advance:
+
+        def task(item: Item) -> Result:
+            result = function(item)
             advance(1)
-    return results
+            return result
+
+        return on_threads(min(ThreadPool().threads, _MOST_DRIVER_THREADS), task, items)

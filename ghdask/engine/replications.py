@@ -47,7 +47,7 @@ class Replications:
 
     def batch(self, layout: Layout, trials: list[Trial] | None = None) -> Batch:
         """Unless there are lighter trials, the first replication is the trial."""
-        return Batch(layout, self, trials or [Trial(partial(self, 0, 1), layout.size)])
+        return Batch(layout, self, trials or [Trial(partial(self, 0, 1), layout.size)], grain=1)
 
     def __call__(self, start: int, stop: int) -> tuple[dict[str, Floats], list[str]]:
         values = np.full((1 + len(self.quantities), stop - start), np.nan)

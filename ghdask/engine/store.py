@@ -25,6 +25,7 @@ import threadpoolctl
 import xxhash
 
 from ghdask.engine.folders import Bytes, Folder
+from ghdask.engine.threads import on_threads
 from ghdask.errors import RunError
 from ghdask.numerics import Floats
 from ghdask.source import code_digest
@@ -36,6 +37,13 @@ RECEIPTS = "receipts"
 _RECEIPT_NAME = re.compile(r"(\d+)-(\d+)\.json")
 _FLOAT_CODECS = [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}]
 _CHECKSUM_BYTES = 4
+# Small files are read by this many threads, since a remote store's time is mostly waiting.
+_READERS = 16
+
+# An array's name, and an index into its other dimensions.
+Series = tuple[str, tuple[int, ...]]
+# Gives one block's items of a series.
+Read = Callable[[str, tuple[int, ...]], Floats]
 
 
 @dataclass(frozen=True)
@@ -292,7 +300,7 @@ class Store:
         chunks = (chunk for array in self.layout.arrays for chunk in self._encoded(task, array, values[array]))
         return bool({key: _digest(body, checksum) for key, body, checksum in chunks} == self.receipt(task)["chunks"])
 
-    def series(self) -> Iterator[tuple[str, tuple[int, ...]]]:
+    def series(self) -> Iterator[Series]:
         """The array and index of each of a task's chunks."""
         return ((array, index) for array in self.layout.arrays for index in self._indices(array))
 
@@ -335,18 +343,22 @@ class Store:
         padded = content[:-_CHECKSUM_BYTES].view("<f8").reshape(*shape, self.layout.chunk)
         return padded[..., : stop - start]
 
-    def reader(self, task: int) -> Callable[[str, tuple[int, ...]], Floats]:
-        """Reads one task's chunks, by array and index."""
+    def reader(self, task: int) -> Read:
         return partial(self._read, task, self.receipt(task))
+
+    def whole_block(self, task: int) -> Read:
+        """A task's chunks, held in memory. It raises DamagedChunk unless all of them are whole."""
+        read = cache(self.reader(task))
+        for array, index in self.series():
+            read(array, index)
+        for array in self.layout.arrays if self.layout.sharded else ():
+            self._check_shard(array, task)
+        return read
 
     def damage(self, task: int) -> str | None:
         """What is wrong with a task's chunks, or None if they are whole."""
         try:
-            read = self.reader(task)
-            for array, index in self.series():
-                read(array, index)
-            for array in self.layout.arrays if self.layout.sharded else ():
-                self._check_shard(array, task)
+            self.whole_block(task)
         except DamagedChunk as error:
             return str(error)
         return None
@@ -396,4 +408,5 @@ class Store:
     def head(self, array: str, index: tuple[int, ...], count: int) -> Floats:
         """The first `count` items of a series, or of a whole array that is not split."""
         tasks = range(min(self.layout.tasks_for(count), self.layout.tasks))
-        return np.concatenate([self.reader(task)(array, index) for task in tasks], axis=-1)[..., :count]
+        chunks = on_threads(_READERS, lambda task: self.reader(task)(array, index), tasks)
+        return np.concatenate(chunks, axis=-1)[..., :count]

@@ -4,9 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ghdask.aggregation.compound import FINE
-from ghdask.engine.pool import in_threads
 from ghdask.job.schema import Job
-from ghdask.mapping import Each, in_turn
 from ghdask.risk.distribution import SIMULATION
 
 # A lattice wherever one can be had, since it is both faster and sharper than draws; and draws for the rest.
@@ -37,7 +35,6 @@ class Accuracy:
     # Whether the cells' laws must be sharp far beyond all the draws.
     whole_laws: bool = False
     mean_correction: bool = True
-    each: Each = in_turn
 
     @classmethod
     def of_run(cls, job: Job) -> "Accuracy":
@@ -50,7 +47,6 @@ class Accuracy:
             keep_cells=job.store == "cells",
             whole_laws=job.bounds,
             mean_correction=job.mean_correction,
-            each=in_threads,
         )
 
     @property

@@ -166,8 +166,11 @@ class Computed:
         return loss
 
     def prepare_cells(self, names: Iterable[str]) -> None:
-        """Several at once, where there are threads."""
-        self._accuracy.each("cells computed", self.cell, [name for name in names if name not in self._cells])
+        names = [name for name in names if name not in self._cells]
+        if self._method != SINGLE_LOSS:
+            self._laws.points_ahead(names, self._accuracy.levels, self._method)
+        for name in names:
+            self.cell(name)
 
     def require_addable(self, dependence: str) -> None:
         if obstacle := obstacle_to_adding(self._model, dependence):

@@ -146,7 +146,7 @@ class Evaluation:
     @cached_property
     def simulation(self) -> Simulation:
         model, accuracy = self.model, self.accuracy
-        return Simulation(self.laws, list(model.dependence), accuracy.seed, bool(model.covers), accuracy.each)
+        return Simulation(self.laws, list(model.dependence), accuracy.seed, bool(model.covers))
 
     def exchange_tables(self, exchange: Exchange) -> None:
         if self.needs_draws:
@@ -177,7 +177,7 @@ class Evaluation:
         sampler = None
         if computed is None or allocates:
             covers = self.simulation.net if net else None
-            sampler = ImportanceSampledTotal(self.laws, dependence, levels, accuracy.seed, covers, accuracy.each)
+            sampler = ImportanceSampledTotal(self.laws, dependence, levels, accuracy.seed, covers)
         number = list(self.model.dependence).index(dependence)
         name = f"{self._name}_net_{number}" if net else f"{self._name}_{number}"
         return PreciseTotal(name, sampler, computed, partial(self._plain, dependence, TOTAL, net), accuracy)

@@ -15,7 +15,6 @@ from ghdask.aggregation.aggregate_laws import AggregateLaws
 from ghdask.aggregation.atoms import snapped
 from ghdask.aggregation.marginal import MarginalTail
 from ghdask.interval import Interval, StopLoss, tail_share
-from ghdask.mapping import Each, in_turn
 from ghdask.numerics import Exchange, Floats, Ints, kernel
 from ghdask.risk.accuracy import Accuracy
 from ghdask.risk.distribution import IMPORTANCE_SAMPLING, LossDistribution, Tail
@@ -124,7 +123,7 @@ class CellControls:
     @classmethod
     def of(cls, laws: AggregateLaws, dependence: str, tail: float, var: float) -> "CellControls":
         """As in `StopLossEstimator`, a control starts about where its cell alone lifts the total past VaR."""
-        cells = [MarginalTail(laws.marginal(name), _DRAWS) for name in laws.model.cells]
+        cells = [MarginalTail(marginal, _DRAWS) for marginal in laws.marginals()]
         usual = [cell.weight * cell.usual if cell.weight else 0.0 for cell in cells]
         alone = not laws.model.is_comonotone(dependence) and math.isfinite(sum(usual))
         retentions, means = [], []
@@ -178,7 +177,7 @@ class ImportanceSampledTotal:
 
     def __init__(
         self, laws: AggregateLaws, dependence: str, levels: Sequence[float], seed: int,
-        net: NetSimulation | None = None, each: Each = in_turn,
+        net: NetSimulation | None = None,
     ) -> None:  # fmt: skip
         self._laws = laws
         self._dependence = dependence
@@ -186,7 +185,7 @@ class ImportanceSampledTotal:
         self.tails = np.array([float(tail_share(level)) for level in levels])
         self._cell_weights = np.array([cell.weight for cell in laws.model.cells.values()])
         simulator = net.simulator if net else None
-        self._sampler = ImportanceSampler(laws, dependence, seed, float(self.tails.min()), simulator, each)
+        self._sampler = ImportanceSampler(laws, dependence, seed, float(self.tails.min()), simulator)
         self._proposal = self._sampler.guess
         self._pilots = 0
 
@@ -218,7 +217,7 @@ class ImportanceSampledTotal:
 
     def _table_error(self) -> float:
         """How far off, relatively, the tables and resampling may put any quantile of the total."""
-        marginals = [self._laws.marginal(name) for name, cell in self._laws.model.cells.items() if cell.weight]
+        marginals = self._laws.marginals(name for name, cell in self._laws.model.cells.items() if cell.weight)
         errors = [one.law.relative_error(float(one.law.isf(self.tails.min()))) for one in marginals if one.law]
         resampling_error = _RESAMPLING_BIAS / self._sampler.piece if self._sampler.resamples else 0.0
         # Beyond its grids a law has no error estimate, and is a single loss's to within this.

@@ -10,13 +10,14 @@ from scipy.special import bdtr, bdtrc
 from ghdask.aggregation.aggregate_laws import AggregateLaws
 from ghdask.aggregation.prices import Price, Prices
 from ghdask.distributions.mapped import Curve
+from ghdask.engine.store import Read
 from ghdask.errors import InputError
 from ghdask.interval import Interval, StopLoss
 from ghdask.model.cover import Cover, Covers
 from ghdask.notes import Note, alarm
 from ghdask.numerics import Floats, Ints
 from ghdask.risk.distribution import SIMULATION
-from ghdask.risk.draws import Draws, Read
+from ghdask.risk.draws import Summarise
 from ghdask.risk.quantiles import FALSE_ALARM
 from ghdask.risk.stop_loss import averaged
 from ghdask.sampling.streams import BLOCK
@@ -162,13 +163,18 @@ def _disagreement(name: str, cover: Cover, price: Price, sums: Floats, draws: in
     return [alarm("simulation-disagrees", text)]
 
 
-def best_prices(
-    covers: Covers, dependence: Sequence[str], computed: Mapping[tuple[str, str], Price | InputError], draws: Draws,
-    controls: NetControls,
-) -> tuple[Prices, list[Note]]:  # fmt: skip
-    """The FFT's price where it has one, checked against the draws, and otherwise theirs."""
+def recovery_summation(
+    covers: Covers, dependence: Sequence[str], computed: Mapping[tuple[str, str], Price | InputError]
+) -> Summarise:
     is_priced = [[isinstance(computed[under, name], Price) for name in covers] for under in dependence]
-    sums = draws.summed(partial(_recovery_sums, covers, is_priced))
+    return partial(_recovery_sums, covers, is_priced)
+
+
+def best_prices(
+    covers: Covers, dependence: Sequence[str], computed: Mapping[tuple[str, str], Price | InputError], sums: Floats,
+    draws: int, controls: NetControls,
+) -> tuple[Prices, list[Note]]:  # fmt: skip
+    """The FFT's price where it has one, checked against the draws, and otherwise theirs, from `recovery_summation`."""
     prices = {}
     notes = []
     for under, by_cover in zip(dependence, sums, strict=True):
@@ -176,7 +182,7 @@ def best_prices(
             price = computed[under, name]
             if isinstance(price, Price):
                 prices[under, name] = price
-                notes += [note.on(dependence=under) for note in _disagreement(name, cover, price, own, draws.size)]
+                notes += [note.on(dependence=under) for note in _disagreement(name, cover, price, own, draws)]
             else:
-                prices[under, name] = _simulated_price(name, cover, own, draws.size, controls)
+                prices[under, name] = _simulated_price(name, cover, own, draws, controls)
     return prices, notes

@@ -1,7 +1,7 @@
 """The net loss distributions and the covers' prices, from the draws that gave the gross distributions."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -10,16 +10,15 @@ import numpy as np
 
 from ghdask.aggregation.aggregate_laws import AggregateLaws
 from ghdask.aggregation.prices import Price, Prices, computed_prices
-from ghdask.engine.reduce import Series
+from ghdask.engine.store import Read, Series
 from ghdask.interval import Interval, StopLoss
-from ghdask.mapping import Each, in_turn
 from ghdask.names import TOTAL
 from ghdask.notes import Note, info
 from ghdask.numerics import Floats
 from ghdask.risk.accuracy import Accuracy
 from ghdask.risk.distribution import LossDistribution, Tail
-from ghdask.risk.draws import Draws, DrawSeries, FreshDraws, Read
-from ghdask.risk.net_controls import Control, ControlledSums, NetControls, best_prices, block_sums
+from ghdask.risk.draws import Draws, DrawSeries, FreshDraws, Summarise
+from ghdask.risk.net_controls import Control, ControlledSums, NetControls, best_prices, block_sums, recovery_summation
 from ghdask.risk.stop_loss import sampled_tail
 from ghdask.sampling.streams import BLOCK
 from ghdask.simulation.net_simulator import NetSimulator
@@ -27,17 +26,19 @@ from ghdask.simulation.net_simulator import NetSimulator
 # Reinstatements that the FFT cannot price are priced on so many draws, which no run reaches.
 _PRICING_DRAWS = 2**17
 _FIRST_PRICING_DRAW = 2**31 * BLOCK
+_RECOVERIES = "recoveries"
 
 
 class NetSimulation:
     """A net simulator, with its reinstatements priced and the means of its controls."""
 
-    def __init__(self, laws: AggregateLaws, dependence: list[str], seed: int, each: Each = in_turn) -> None:
+    def __init__(self, laws: AggregateLaws, dependence: list[str], seed: int) -> None:
         self.model = laws.model
         self.dependence = dependence
-        self.simulator = NetSimulator(laws, seed, dependence, each)
+        self.simulator = NetSimulator(laws, seed, dependence)
         self.controls = NetControls(laws, self.simulator)
         self._computed = computed_prices(self.model, dependence)
+        self.recoveries = recovery_summation(self.model.covers, dependence, self._computed)
         self.simulator.premiums = self._premiums()
 
     def series(self, keep_cells: bool) -> DrawSeries:
@@ -53,6 +54,10 @@ class NetSimulation:
     def _pricing_blocks(self, start: int, stop: int) -> tuple[dict[str, Floats], list[str]]:
         return self.simulator.draw(_FIRST_PRICING_DRAW + start, _FIRST_PRICING_DRAW + stop), []
 
+    def _best_prices(self, draws: Draws) -> tuple[Prices, list[Note]]:
+        sums = draws.summed({_RECOVERIES: self.recoveries})[_RECOVERIES]
+        return best_prices(self.model.covers, self.dependence, self._computed, sums, draws.size, self.controls)
+
     def _premiums(self) -> dict[tuple[str, str], float]:
         """Net draws include reinstatement premiums, so those covers are priced before any draw is made."""
         covers = self.model.covers
@@ -60,11 +65,11 @@ class NetSimulation:
         prices = {place: price for place, price in self._computed.items() if isinstance(price, Price)}
         if not set(charged) <= set(prices):
             draws = FreshDraws(self.series(keep_cells=False), self._pricing_blocks, _PRICING_DRAWS)
-            prices, _ = best_prices(covers, self.dependence, self._computed, draws, self.controls)
+            prices, _ = self._best_prices(draws)
         return {place: prices[place].premium for place in charged}
 
     def prices(self, draws: Draws) -> tuple[Prices, list[Note]]:
-        prices, notes = best_prices(self.model.covers, self.dependence, self._computed, draws, self.controls)
+        prices, notes = self._best_prices(draws)
         for (dependence, name), premium in self.simulator.premiums.items():
             if not isinstance(self._computed[dependence, name], Price):
                 text = (
@@ -121,16 +126,29 @@ class NetSample:
                 index = (d, simulator.gross.rows[name])
                 self._series[dependence, name] = _Series(("loss", index), ("net_loss", index), ("loss_control", (d, k)))
             self._series[dependence, TOTAL] = _Series(("total", (d,)), ("net_total", (d,)), ("total_control", (d,)))
+        self._vars: dict[tuple[float, ...], Floats] = {}
         self._reductions: dict[tuple[float, ...], dict[tuple[str, str], _Reduced]] = {}
 
     @cached_property
     def prices(self) -> tuple[Prices, list[Note]]:
         return self.simulation.prices(self.draws)
 
+    def _var(self, levels: Sequence[float]) -> Floats:
+        key = tuple(levels)
+        if key not in self._vars:
+            self._vars[key] = self.draws.var([one.net for one in self._series.values()], levels)
+        return self._vars[key]
+
+    def _summation(self, levels: Sequence[float]) -> dict[Hashable, Summarise]:
+        return {("net", *levels): partial(_net_sums, list(self._series.values()), self._var(levels)[:, :, 0])}
+
+    def summations(self) -> dict[Hashable, Summarise]:
+        """All that a run will ask of the draws."""
+        return self._summation(self.levels) | {_RECOVERIES: self.simulation.recoveries}
+
     def _reduce(self, levels: Sequence[float]) -> dict[tuple[str, str], _Reduced]:
-        series = list(self._series.values())
-        var = self.draws.var([one.net for one in series], levels)
-        sums = self.draws.summed(partial(_net_sums, series, var[:, :, 0]))
+        var = self._var(levels)
+        (sums,) = self.draws.summed(self._summation(levels)).values()
         reduced = {}
         for place, own_var, own_sums in zip(self._series, var.tolist(), sums, strict=True):
             means = (own_sums[:2] / self.draws.size).tolist()

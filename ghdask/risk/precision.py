@@ -256,7 +256,7 @@ class PreciseTotal(LossDistribution):
         layout = Layout(
             self.name, "sample", FEWEST_SAMPLES, SAMPLES_A_TASK, arrays, labels, False, mark, open_ended=True
         )
-        return Batch(layout, work, [Trial(partial(work, 0, 1), FEWEST_SAMPLES)], work, source)
+        return Batch(layout, work, [Trial(partial(work, 0, 1), FEWEST_SAMPLES)], work, source, grain=1)
 
     def samples_needed(self, store: Store) -> int:
         """More than the store has if the rule cannot tell yet.

@@ -7,9 +7,8 @@ import numpy as np
 
 from ghdask.aggregation.aggregate_laws import AggregateLaws
 from ghdask.distributions import Law
-from ghdask.engine.reduce import Series
+from ghdask.engine.store import Series
 from ghdask.errors import InputError
-from ghdask.mapping import Each, in_turn
 from ghdask.names import TOTAL
 from ghdask.notes import Note, alarm, warning
 from ghdask.numerics import Exchange, Floats
@@ -17,7 +16,7 @@ from ghdask.results.manifest import CellCheck
 from ghdask.risk.accuracy import Accuracy
 from ghdask.risk.allocation import LevelAllocation, window_reaches
 from ghdask.risk.distribution import SIMULATION, CellMeans, LossDistribution, Tail
-from ghdask.risk.draws import Draws, DrawSeries
+from ghdask.risk.draws import Draws, DrawSeries, tail_sums
 from ghdask.risk.net_sample import NetSample, NetSimulation
 from ghdask.risk.quantiles import agrees, var_rank
 from ghdask.risk.stop_loss import StopLossEstimator
@@ -32,11 +31,11 @@ _CHECKED_DRAWS = 4 * BLOCK
 class Simulation:
     """The engine's work: the draws of some dependence models, with the net draws too if `net`."""
 
-    def __init__(self, laws: AggregateLaws, dependence: list[str], seed: int, net: bool, each: Each = in_turn) -> None:
+    def __init__(self, laws: AggregateLaws, dependence: list[str], seed: int, net: bool) -> None:
         self.laws = laws
         self.dependence = dependence
-        self.net = NetSimulation(laws, dependence, seed, each) if net else None
-        self._simulator = self.net.simulator if self.net else Simulator(laws, seed, dependence, each)
+        self.net = NetSimulation(laws, dependence, seed) if net else None
+        self._simulator = self.net.simulator if self.net else Simulator(laws, seed, dependence)
 
     def __getstate__(self) -> dict[str, object]:
         # Workers only make blocks, and the cells' laws are far larger than their tables.
@@ -66,7 +65,6 @@ class PlainSample:
         self.allocates = draws.has_cells and accuracy.cells and accuracy.method == SIMULATION
         self.net = NetSample(simulation.net, draws, accuracy) if simulation.net else None
         self._model = simulation.laws.model
-        self._each = accuracy.each
         self._estimators: dict[tuple[float, ...], list[StopLossEstimator]] = {}
 
     def _quantiles(self, levels: Sequence[float]) -> list[Floats]:
@@ -79,13 +77,17 @@ class PlainSample:
         return np.split(self.draws.var(series, levels), len(self.simulation.dependence))
 
     def _reduced(self, levels: Sequence[float]) -> list[StopLossEstimator]:
-        marginals = self._each("cells computed", self.simulation.laws.marginal, list(self._model.cells))
+        marginals = self.simulation.laws.marginals()
         estimators = [
             StopLossEstimator(marginals, levels, self.draws.size, var, self._model.is_comonotone(dependence))
             for dependence, var in zip(self.simulation.dependence, self._quantiles(levels), strict=True)
         ]
         summations = [one.summation(window_reaches(one) if self.allocates else None) for one in estimators]
-        for estimator, sums in zip(estimators, self.draws.tail_sums(summations), strict=True):
+        key = ("gross", *levels)
+        # The net figures' sums come with these, so that the draws are read once.
+        beside = self.net.summations() if self.net else {}
+        by_dependence = self.draws.summed({key: partial(tail_sums, summations), **beside})[key]
+        for estimator, sums in zip(estimators, by_dependence, strict=True):
             estimator.sums = sums
         return estimators
 

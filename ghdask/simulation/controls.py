@@ -15,13 +15,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ghdask.aggregation.aggregate_laws import AggregateLaws
 from ghdask.aggregation.marginal import Marginal, MarginalTail
 from ghdask.aggregation.net_laws import combined, outcomes, payment_chances
 from ghdask.distributions.mapped import Curve
 from ghdask.distributions.quadrature import panel_integrals
 from ghdask.interval import StopLoss
-from ghdask.model.cover import on_cell
+from ghdask.model.cover import Cover
 from ghdask.numerics import Floats, Ints
 
 # A control starts where this share of its cell's draws is left, whatever the levels that are asked for.
@@ -41,9 +40,9 @@ class DefaultIndicators:
 class CellControl:
     """It travels to the workers, so it holds curves and no laws."""
 
-    def __init__(self, laws: AggregateLaws, name: str) -> None:
+    def __init__(self, name: str, covers: dict[str, Cover], marginal: Marginal) -> None:
         self.name = name
-        self.covers = on_cell(laws.model.covers, name)
+        self.covers = covers
         self._outcomes = list(outcomes(self.covers))
         chances = payment_chances(self.covers)
         # On average over defaults and declined losses: each cover's recovery, and the net amount.
@@ -54,7 +53,6 @@ class CellControl:
             for cover, terms in self.covers.items()
         }
         self.net = combined(1.0, [(-1.0, curve) for curve in self.recoveries.values()])
-        marginal = laws.marginal(name)
         if marginal.law is None:
             self.usual = self.retention = MarginalTail(marginal, _DRAWS).far_start
         else:

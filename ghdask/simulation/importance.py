@@ -5,7 +5,6 @@ mean of weight * f(draw). proposal.py has the method and its sources. Here it me
 """
 
 from dataclasses import dataclass, fields
-from functools import partial
 
 import numpy as np
 
@@ -13,7 +12,6 @@ from ghdask.aggregation.aggregate_laws import AggregateLaws
 from ghdask.copulas.copula import Forced
 from ghdask.distributions import Frequency
 from ghdask.errors import InputError
-from ghdask.mapping import Each, in_turn
 from ghdask.model.model import Inversion
 from ghdask.numerics import Exchange, Floats, Ints, Words
 from ghdask.sampling.kernels import add_scaled
@@ -180,18 +178,25 @@ class Weighted:
         return cls(*(np.concatenate([getattr(one, own.name) for one in pieces], axis=-1) for own in fields(cls)))
 
 
-def _inversion(laws: AggregateLaws, is_net: bool, dependence: str, name: str) -> Inversion:
+def _inversions(laws: AggregateLaws, is_net: bool, dependence: str) -> dict[str, Inversion]:
     """An independent cell is drawn from the table of its total wherever it can be, which is quicker and sharper."""
     model = laws.model
-    if is_net and model.needs_single_losses(name):
-        return inversion_for_covers(model, dependence, name)
-    if name in model.joined(dependence) or not model.cells[name].frequency:
-        return model.inversion(dependence, name)
-    try:
-        laws.own_table(name, model.periods)
-    except InputError:
-        return Inversion("counts", model.periods)
-    return Inversion("totals", model.periods)
+    ways, by_totals = {}, []
+    for name, cell in model.cells.items():
+        if is_net and model.needs_single_losses(name):
+            ways[name] = inversion_for_covers(model, dependence, name)
+        elif name in model.joined(dependence) or not cell.frequency:
+            ways[name] = model.inversion(dependence, name)
+        else:
+            ways[name] = Inversion("totals", model.periods)
+            by_totals.append(name)
+    laws.tables_ahead(ways.items())
+    for name in by_totals:
+        try:
+            laws.own_table(name, model.periods)
+        except InputError:
+            ways[name] = Inversion("counts", model.periods)
+    return ways
 
 
 class ImportanceSampler:
@@ -199,16 +204,14 @@ class ImportanceSampler:
 
     def __init__(
         self, laws: AggregateLaws, dependence: str, seed: int, farthest: float, net: NetSimulator | None = None,
-        each: Each = in_turn,
     ) -> None:  # fmt: skip
         """`farthest` is the least tail probability of the total that is wanted."""
         model = laws.model
         self._dependence = dependence
         self._net = net
         self._seed = seed = derived_seed(seed, "tilting", "", 0)
-        inversions = each("cells tabulated", partial(_inversion, laws, net is not None, dependence), list(model.cells))
-        ways = dict(zip(model.cells, inversions, strict=True))
-        self._plain = Simulator(laws, seed, [dependence], each, lambda _, name: ways[name])
+        ways = _inversions(laws, net is not None, dependence)
+        self._plain = Simulator(laws, seed, [dependence], lambda _, name: ways[name])
         self._joint = self._plain.joints[dependence]
         self._free = [name for name in model.cells if name not in self._joint.joined and self._joint.cells[name].table]
         self._counted: dict[str, float | None] = {}

@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from ghdask.aggregation.aggregate_laws import AggregateLaws
-from ghdask.mapping import Each, in_turn
+from ghdask.model.cover import on_cell
 from ghdask.model.model import Inversion, Model
 from ghdask.numerics import Exchange, Floats
 from ghdask.sampling.streams import BLOCK, block_tails, stream_key
@@ -47,9 +47,9 @@ class _Piece:
 
 
 class NetSimulator:
-    def __init__(self, laws: AggregateLaws, seed: int, dependence: Sequence[str], each: Each = in_turn) -> None:
+    def __init__(self, laws: AggregateLaws, seed: int, dependence: Sequence[str]) -> None:
         model = laws.model
-        self.gross = Simulator(laws, seed, dependence, each, partial(inversion_for_covers, model))
+        self.gross = Simulator(laws, seed, dependence, partial(inversion_for_covers, model))
         self.covers = model.covers
         self.covered = model.covered_cells()
         self._seed = seed
@@ -60,8 +60,8 @@ class NetSimulator:
         self._reordered = {name: reordered_cells(model, name) for name in dependence}
         # Draws are made this many at a time.
         self.grain = REORDERED_DRAWS if any(self._reordered.values()) else BLOCK
-        controls = each("cells computed", partial(CellControl, laws), list(model.cells))
-        self.controls = {control.name: control for control in controls}
+        marginals = zip(model.cells, laws.marginals(), strict=True)
+        self.controls = {name: CellControl(name, on_cell(model.covers, name), marginal) for name, marginal in marginals}
         self._weights = {name: cell.weight for name, cell in model.cells.items()}
         self.total_retentions = total_retentions(self.controls, self._weights)
         # By (dependence, cover): what reinstatements are charged on. Whoever makes the simulator prices them.

@@ -7,7 +7,6 @@ models", ASTIN Bulletin 33.
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -15,7 +14,6 @@ import numpy as np
 from ghdask.aggregation.aggregate_laws import AggregateLaws
 from ghdask.copulas import Copula
 from ghdask.errors import RunError, about
-from ghdask.mapping import Each, in_turn
 from ghdask.model.model import Inversion
 from ghdask.model.shocks import Shock
 from ghdask.names import name_key
@@ -204,13 +202,10 @@ class Simulator:
     """A model compiled to quantile tables."""
 
     def __init__(
-        self, laws: AggregateLaws, seed: int, only: Iterable[str] | None = None, each: Each = in_turn,
+        self, laws: AggregateLaws, seed: int, only: Iterable[str] | None = None,
         inversion: Callable[[str, str], Inversion] | None = None,
     ) -> None:  # fmt: skip
-        """`only` picks dependence models; `each` maps a function over the cells, perhaps in threads.
-
-        `inversion` takes the place of the model's own rule.
-        """
+        """`only` picks dependence models, and `inversion` takes the place of the model's own rule."""
         model = laws.model
         inversion = inversion or model.inversion
         self.weights = [cell.weight for cell in model.cells.values()]
@@ -222,8 +217,8 @@ class Simulator:
         for name in model.dependence if only is None else only:
             wanted = [(cell, inversion(name, cell)) for cell in model.cells]
             new = [key for key in wanted if key not in built]
-            samplers = each("cells tabulated", partial(CellSampler.of, laws, seed), new)
-            built.update(zip(new, samplers, strict=True))
+            laws.tables_ahead(new)
+            built |= {key: CellSampler.of(laws, seed, key) for key in new}
             cells = {cell: built[cell, way] for cell, way in wanted}
             copula = model.dependence[name]
             joined = model.joined(name)

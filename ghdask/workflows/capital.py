@@ -31,7 +31,7 @@ from ghdask.job.schema import Fitting, Job
 from ghdask.notes import Note
 from ghdask.numerics import Floats, tables_of
 from ghdask.risk.accuracy import Accuracy
-from ghdask.risk.draws import DrawSeries, compile_reductions
+from ghdask.risk.draws import DrawSeries
 from ghdask.risk.evaluate import evaluate
 from ghdask.risk.quantiles import thin_tail_notes
 from ghdask.sampling import SAMPLER_VERSION
@@ -94,7 +94,9 @@ class Capital(Workflow):
         if evaluation.needs_draws:
             series, work = evaluation.simulation.series(accuracy.keep_cells), evaluation.simulation
         layout = series.layout("results", accuracy.plain_draws, self.job.chunk, fingerprint(self.identity))
-        batch = series.batch(replace(layout, open_ended=bool(accuracy.precision)), work)
+        batch = series.batch(replace(layout, open_ended=bool(accuracy.precision)), work, accuracy.levels)
+        if self.job.chunk:
+            batch = replace(batch, grain=None)
         return replace(batch, compiled=evaluation, source=model_source(self.job, self.identity))
 
     def _plan(self) -> None:
@@ -130,10 +132,6 @@ class Capital(Workflow):
     def further_sizes(self, stores: Mapping[str, Store]) -> dict[str, int]:
         return {name: size for analysis in self.analyses for name, size in analysis.further_sizes(stores).items()}
 
-    def compile(self) -> None:
-        super().compile()
-        compile_reductions()
-
     def early_notes(self) -> list[Note]:
         notes = general_notes(self.calibration)
         for cell, own in cell_notes(self.calibration).items():
@@ -146,6 +144,15 @@ class Capital(Workflow):
     def conclude(self, state: RunState, pool: Pool) -> None:
         self.outputs.manifest.job = self.job
         self.outputs.manifest.model = self.identity["model"]
-        run = FilledRun(self.job, self.calibration, self.evaluation, self.identity, state.active(), pool, self.outputs)
+        run = FilledRun(
+            self.job,
+            self.calibration,
+            self.evaluation,
+            self.identity,
+            state.active(),
+            self.summaries,
+            pool,
+            self.outputs,
+        )
         for analysis in self.analyses:
             analysis.add_tables(run)

@@ -16,6 +16,7 @@ from ghdask.results import Run, manifest_of, notes_of
 from ghdask.results.outputs import Outputs
 from ghdask.results.rows import BootstrapRow, ScenarioRow, SensitivityRow, TailStartRow
 from ghdask.results.run import published_files
+from ghdask.risk.draws import StoredDraws
 from ghdask.workflows.adoption import stored_evaluation
 from ghdask.workflows.verify import altered_files
 from ghdask.workflows.workflow import Present, publish
@@ -67,7 +68,7 @@ def _reduce_again(outputs: Outputs, state: RunState, levels: Sequence[float] | N
         notes.sort(key=lambda note: manifest.cell_notes[note.cell].index(note.text))
     new_job = job.model_copy(update={"levels": levels})
     evaluation = stored_evaluation(state.contents.identity, stores["results"], new_job, manifest.tilted_levels)
-    add_risk_tables(outputs, evaluation, job.bounds, cell_notes, stores, pool)
+    add_risk_tables(outputs, evaluation, job.bounds, cell_notes, stores, StoredDraws(stores["results"], pool))
     add_level_verdict(outputs, evaluation.model)
     outputs.notes += _other_level_notes(outputs, levels)
     manifest.job = new_job

@@ -1,6 +1,8 @@
 """Choose a job's workflow, and run it in a folder on the chosen workers."""
 
 import time
+from collections.abc import Callable
+from contextlib import ExitStack
 
 from ghdask.engine.clusters.resources import Resources, open_pool
 from ghdask.engine.folders import Location, open_folder
@@ -34,17 +36,23 @@ def prepare(job: Job) -> Workflow:
 
 
 def execute(
-    workflow: Workflow, out: Location, resources: Resources, present: Present, progress: Progress = no_progress,
-    processes: bool = False, replace: bool = False,
+    plan: Callable[[], Workflow], out: Location, resources: Resources, present: Present,
+    progress: Progress = no_progress, processes: bool = False, replace: bool = False,
 ) -> Run:  # fmt: skip
-    """`processes` lets the default be worker processes, which a script without a main guard cannot start."""
+    """The workers are there before `plan` is called, so that they can share in the fit.
+
+    `processes` lets the default be worker processes, which a script without a main guard cannot start.
+    """
     folder = open_folder(out)
-    workflow = workflow.continuing(folder, replace)
-    with claim(folder, workflow.identity, workflow.layouts(), replace, workflow.inner_runs()) as state:
-        if processes and not resources.chosen and workflow.needs_processes():
-            resources = resources.in_processes()
-        if resources.chosen:
-            workflow.compile()
-        with open_pool(resources, progress) as pool:
-            work_through(workflow, state, pool)
-        return publish(workflow.outputs, state, present)
+    with ExitStack() as workers:
+        pool = workers.enter_context(open_pool(resources, progress))
+        pool.warm_up(__name__)
+        workflow = plan().continuing(folder, replace)
+        workflow.follow(pool.capacity())
+        # However the run ends, the workers that it started stop before the folder is let go.
+        with claim(folder, workflow.identity, workflow.layouts(), replace, workflow.inner_runs()) as state:
+            with workers:
+                if processes and not resources.chosen and workflow.needs_processes():
+                    pool = workers.enter_context(open_pool(resources.in_processes(), progress))
+                work_through(workflow, state, pool)
+            return publish(workflow.outputs, state, present)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+from ghdask.engine.clusters.client_pool import ClientPool
 from ghdask.engine.clusters.resources import Resources, open_pool
 from ghdask.engine.folders import Folder, Location, open_folder
 from ghdask.engine.pool import Pool, ThreadPool
@@ -97,7 +98,6 @@ def measure_scaling(
             "scale needs a list of worker counts, a simulation job, and a local or queue cluster that it can size"
         )
     job = _simulation_alone(job)
-    Capital(job).compile()
     outputs = Outputs()
     cores = ThreadPool().threads
     if not resources.cluster and workers[-1] > cores:
@@ -109,7 +109,8 @@ def measure_scaling(
         state.begin([], {})
         for count in workers:
             with open_pool(_sized(resources, count), progress) as pool:
-                pool.wait_for(count)
+                assert isinstance(pool, ClientPool)
+                pool.roster.wait_for(count)
                 _trial(job, state.root, pool, draws=8 * BLOCK * count, chunk=BLOCK)  # Warms each worker up.
                 pool.attach(state.root)
                 cost = pool.task_seconds(_EMPTY_TASKS)

@@ -1,20 +1,23 @@
 """Any job over a grid of values of its keys. Each point is a whole run, with the same seed, in points/."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 from ghdask.engine.batch import Trial
 from ghdask.engine.contents import POINTS, read_contents
 from ghdask.engine.folders import Folder, subfolder
 from ghdask.engine.journal import published_view
-from ghdask.engine.pool import Pool
+from ghdask.engine.pool import Pool, at_once
 from ghdask.engine.run_state import InnerRuns, RunState, claim, fingerprint
 from ghdask.engine.store import Layout
 from ghdask.errors import about
 from ghdask.job.job_file import Point, place_of, plain, sweep_axes, sweep_points
 from ghdask.job.schema import Job
 from ghdask.mapping import step
+from ghdask.notes import Note
 from ghdask.results import Run, notes_of
 from ghdask.results.csv_files import Columns
 from ghdask.results.manifest import Manifest
@@ -24,6 +27,16 @@ from ghdask.workflows.workflow import Workflow, publish, work_through
 
 # Gathered from the points, beside their main table.
 _FURTHER_TABLES = ("bootstrap", "covers", "scenarios")
+# The driver holds each running point's model and tables.
+_MOST_AT_ONCE = 16
+
+
+class _Gathered(NamedTuple):
+    """What a sweep takes from one point."""
+
+    rows: list[Columns]
+    further: dict[str, list[Columns]]
+    notes: list[Note]
 
 
 def _folder_name(point: Point) -> str:
@@ -38,6 +51,7 @@ class Sweep(Workflow):
         self._job = job
         self._prepare = prepare
         self._may_replace = False
+        self._at_once = self._threads_a_point = 1
         self._points = sweep_points(job)
         self._plans: list[tuple[dict[str, Any], list[Layout]]] = []
         with step("points checked", len(self._points)) as advance:
@@ -75,28 +89,30 @@ class Sweep(Workflow):
         scale = items / items_of_first if items_of_first else len(self._points)
         return [replace(trial, time_scale=scale * trial.time_scale) for trial in first.trials(axis)]
 
-    def compile(self) -> None:
-        self._prepare(self._points[0].job).compile()
+    def follow(self, threads: int) -> None:
+        self._at_once = min(len(self._points), threads, _MOST_AT_ONCE)
+        self._threads_a_point = math.ceil(threads / self._at_once)
 
     def _run_point(self, point: Point, state: RunState, pool: Pool) -> Run:
         folder = subfolder(state.root, _folder_name(point))
         workflow = self._prepare(point.job).continuing(folder, self._may_replace)
+        workflow.follow(self._threads_a_point)
         may_replace = _folder_name(point) in state.points_to_replace
         with claim(folder, workflow.identity, workflow.layouts(), may_replace) as own_state:
             work_through(workflow, own_state, pool, is_one_of_many=True)
             return publish(workflow.outputs, own_state, lambda _: {})
 
+    def _gathered(self, state: RunState, pool: Pool, point: Point) -> _Gathered:
+        run = self._run_point(point, state, pool)
+        place = point.columns | {"point": _folder_name(point)}
+        further = {table: [place | row for row in untyped_rows_of(run, table)] for table in _FURTHER_TABLES}
+        return _Gathered(point_rows(place, run), further, [note.about(str(point)) for note in notes_of(run)])
+
     def conclude(self, state: RunState, pool: Pool) -> None:
-        rows = []
-        further: dict[str, list[Columns]] = {table: [] for table in _FURTHER_TABLES}
-        for point in self._points:
-            run = self._run_point(point, state, pool)
-            place = point.columns | {"point": _folder_name(point)}
-            rows += point_rows(place, run)
-            for table, gathered in further.items():
-                gathered += [place | row for row in untyped_rows_of(run, table)]
-            self.outputs.notes += [note.about(str(point)) for note in notes_of(run)]
+        points = at_once(partial(self._gathered, state, pool), self._points, self._at_once)
+        rows = [row for point in points for row in point.rows]
         self.outputs.add_as("sweep", rows)
-        for table, gathered in further.items():
-            self.outputs.add_as(f"sweep_{table}", gathered)
+        for table in _FURTHER_TABLES:
+            self.outputs.add_as(f"sweep_{table}", [row for point in points for row in point.further[table]])
+        self.outputs.notes += [note for point in points for note in point.notes]
         self.outputs.manifest.plots = sweep_plots(sweep_axes(self._job), rows[0])

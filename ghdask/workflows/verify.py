@@ -138,7 +138,7 @@ def _recompute(found: Verification, store: Store, work: Work, sample: int, pool:
     layout = store.layout
     spaced = np.linspace(0, layout.tasks - 1, min(sample, layout.tasks))
     tasks = np.unique(spaced.round()).astype(int).tolist()
-    agreements = pool.map(partial(recompute, store, work), tasks)
+    agreements = pool.map(partial(recompute, store, work), tasks, f"{layout.name}_recomputed")
     problems = [
         f"block {task} of {store.root} does not recompute bit for bit, and is off by up to {one.gap:.1e}"
         + ("" if one.is_from_here else "; other code or another machine made it")

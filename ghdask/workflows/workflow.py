@@ -5,6 +5,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from ghdask.analyses.consistency import check_tables
@@ -12,12 +13,11 @@ from ghdask.engine.batch import Batch, Trial, complete
 from ghdask.engine.contents import MANIFEST
 from ghdask.engine.folders import Folder
 from ghdask.engine.plan import holdings_of
-from ghdask.engine.pool import Pool
+from ghdask.engine.pool import Pool, at_once
 from ghdask.engine.portability import KeptTables
 from ghdask.engine.run_state import InnerRuns, RunState
 from ghdask.engine.store import Layout, Store
 from ghdask.job.job_file import plain
-from ghdask.mapping import step
 from ghdask.notes import Note, warning
 from ghdask.numerics import tables_of
 from ghdask.results import Run
@@ -39,6 +39,8 @@ class Workflow(ABC):
         self.identity: dict[str, Any] = {}
         self.attributes: dict[str, Any] = {}
         self.batches: list[Batch] = []
+        # By store, for a batch that has a reduction: that, and its summary of the blocks.
+        self.summaries: dict[str, Any] = {}
 
     @abstractmethod
     def conclude(self, state: RunState, pool: Pool) -> None:
@@ -89,6 +91,10 @@ class Workflow(ABC):
         earlier.outputs.notes.append(warning("earlier-tail-start", text))
         return earlier
 
+    def follow(self, threads: int) -> None:
+        """Cut the batches into blocks that keep so many threads busy. A store that has blocks keeps their length."""
+        self.batches = [batch.for_pool(threads) for batch in self.batches]
+
     def further_sizes(self, stores: Mapping[str, Store]) -> dict[str, int]:
         """Of the open-ended stores whose items show that more are needed."""
         return {}
@@ -113,12 +119,6 @@ class Workflow(ABC):
 
     def needs_processes(self) -> bool:
         return core_seconds(self.trials("replication")) > _WORTH_PROCESSES
-
-    def compile(self) -> None:
-        """Compile the kernels here, so that the workers find them in the cache."""
-        with step("kernels compiled"):
-            for trial in self.trials():
-                trial.run()
 
 
 def _gave_a_tail_start(root: Folder) -> bool:
@@ -159,29 +159,41 @@ def _keep_tables(batch: Batch, store: Store, is_one_of_many: bool) -> None:
     KeptTables(batch.source, tables).write(store)
 
 
-def _fill(batch: Batch, store: Store, pool: Pool, timings: dict[str, Any]) -> None:
+def _fill(workflow: Workflow, stores: Mapping[str, Store], pool: Pool, batch: Batch) -> None:
     """A store that grows is filled several times, and its later rounds keep the blocks that the first one did."""
+    name, timings = batch.layout.name, workflow.outputs.timings
+    store = stores[name]
+    reduction = batch.reduction(store.layout) if batch.reduction else None
     began = time.perf_counter()
-    tally = complete(store, batch.work, pool) | {"seconds": time.perf_counter() - began}
-    if earlier := timings.get(store.layout.name):
+    tally, summary = complete(store, batch.work, pool, reduction)
+    tally["seconds"] = time.perf_counter() - began
+    if earlier := timings[name]:
         tally["blocks_kept"] -= earlier["blocks_kept"] + earlier["blocks_done"]
         tally = {key: value + earlier[key] for key, value in tally.items()}
-    timings[store.layout.name] = tally
+    timings[name] = tally
+    if reduction:
+        workflow.summaries[name] = (reduction, summary)
+
+
+def _fill_all(workflow: Workflow, stores: Mapping[str, Store], pool: Pool, batches: list[Batch]) -> None:
+    """No batch depends on another, so they share the pool."""
+    for batch in batches:
+        workflow.outputs.timings.setdefault(batch.layout.name, {})  # In the batches' order, whichever ends first.
+    at_once(partial(_fill, workflow, stores, pool), batches, len(batches))
 
 
 def work_through(workflow: Workflow, state: RunState, pool: Pool, is_one_of_many: bool = False) -> None:
+    """One of many lies inside a folder that the pool is already attached to."""
     stores = state.begin(workflow.layouts(), workflow.attributes)
     for batch in workflow.batches:
         _keep_tables(batch, stores[batch.layout.name], is_one_of_many)
-    pool.attach(state.root)
-    for batch in workflow.batches:
-        _fill(batch, stores[batch.layout.name], pool, workflow.outputs.timings)
+    if not is_one_of_many:
+        pool.attach(state.root)
+    _fill_all(workflow, stores, pool, workflow.batches)
     while sizes := workflow.further_sizes(stores):
         layouts = [replace(store.layout, size=sizes.get(name, store.layout.size)) for name, store in stores.items()]
         stores = state.begin(layouts, workflow.attributes)
-        for batch in workflow.batches:
-            if batch.layout.name in sizes:
-                _fill(batch, stores[batch.layout.name], pool, workflow.outputs.timings)
+        _fill_all(workflow, stores, pool, [batch for batch in workflow.batches if batch.layout.name in sizes])
     workflow.conclude(state, pool)
     workflow.outputs.manifest.pool = pool.describe()
 

@@ -14,7 +14,6 @@ import ghdask
 from ghdask.analyses.attribution.coalitions import CoalitionModels
 from ghdask.analyses.attribution.incremental import SharedLattice, Simulated
 from ghdask.analyses.attribution.split import evaluated, figures_of
-from ghdask.mapping import in_turn
 from ghdask.model import Model
 from ghdask.report.changes import waterfalls
 from ghdask.risk.accuracy import Accuracy
@@ -177,7 +176,7 @@ def test_the_cheap_evaluators_agree_with_the_fft_on_heavy_tailed_coalitions():
     scales = [expected[-1, 0, 0]]
     shared = SharedLattice(models, [0.99], scales)
     assert figures_of(shared.losses(coalitions), [0.99]) == pytest.approx(expected, rel=3e-4)
-    simulated = Simulated(models, [0.99], scales, in_turn)
+    simulated = Simulated(models, [0.99], scales)
     samples = np.array([figures_of(simulated.losses(coalitions, number), [0.99]) for number in range(16)])
     errors = samples.std(axis=0, ddof=1) / 4
     assert (abs(samples.mean(axis=0) - expected) < 4 * errors).all()
@@ -192,7 +191,7 @@ def test_both_ends_are_the_models_that_runs_simulate(keys):
     shock = {"frequency": poisson(0.3), "severity": dict.fromkeys("ab", lognormal(1, 0.5))}
     ends = [model(cells, periods=2), model(cells, {"family": "gumbel", "theta": 3} | keys, 4, {"s": shock})]
     models = CoalitionModels(*ends, "d", "d")
-    losses = Simulated(models, [0.99], [50.0], in_turn).losses([frozenset(), frozenset(models.drivers)])
+    losses = Simulated(models, [0.99], [50.0]).losses([frozenset(), frozenset(models.drivers)])
     found = figures_of(losses, [0.99])
     for end, ((var, es),) in zip(ends, found, strict=True):
         (expected,) = refit_figures(end, [0.99], 400_000, "d")
@@ -204,7 +203,7 @@ def test_a_copula_of_periods_is_not_taken_for_one_of_years():
     cells = {name: normal(0, 1) for name in "ab"}
     monthly = model(cells, {"family": "clayton", "theta": 2}, periods=12)
     models = CoalitionModels(model(cells), monthly, "d", "d")
-    losses = Simulated(models, [0.99], [15.0], in_turn).losses([frozenset(models.drivers)])
+    losses = Simulated(models, [0.99], [15.0]).losses([frozenset(models.drivers)])
     (expected,) = refit_figures(monthly, [0.99], 100_000, "d")
     assert figures_of(losses, [0.99])[0, 0, 0] == pytest.approx(expected.var.estimate, rel=0.025)
 

@@ -31,7 +31,7 @@ def page(run):
 
 
 def run(out, job, replace=False):
-    return execute(prepare(ghdask.Job(**job)), out, Resources(), page, replace=replace)
+    return execute(lambda: prepare(ghdask.Job(**job)), out, Resources(), page, replace=replace)
 
 
 def verified(out, sample=0):

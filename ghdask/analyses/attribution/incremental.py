@@ -20,9 +20,9 @@ import numpy as np
 from ghdask.aggregation.engines import Fourier, Spectrum
 from ghdask.aggregation.totals import TailPoint, points_at, total_law
 from ghdask.analyses.attribution.coalitions import Coalition, CoalitionModels, OrderedCopula, Source, Term
+from ghdask.engine.pool import in_threads
 from ghdask.errors import InputError, about
 from ghdask.interval import Interval
-from ghdask.mapping import Each
 from ghdask.model import Model
 from ghdask.model.model import Inversion
 from ghdask.names import name_key
@@ -195,14 +195,14 @@ def _compiled(models: CoalitionModels, scales: Sequence[float], item: tuple[Sour
 class Sources:
     """The tables of every source that some coalition has."""
 
-    def __init__(self, models: CoalitionModels, scales: Sequence[float], each: Each) -> None:
+    def __init__(self, models: CoalitionModels, scales: Sequence[float]) -> None:
         self.cells = models.cells
         self.copulas = models.copulas
         for ordered in self.copulas:
             ordered.copula.exchange_tables(lambda table: table)
             ordered.copula.exchange_given_tables(lambda table: table)
         weights = models.all_sources()
-        compiled = each("cells' states tabulated", partial(_compiled, models, scales), list(weights.items()))
+        compiled = in_threads("cells' states tabulated", partial(_compiled, models, scales), list(weights.items()))
         self.compiled = dict(zip(weights, compiled, strict=True))
         self.shocks: dict[Source, ShockSampler] = {}
         for source in weights:
@@ -363,12 +363,12 @@ def _exchanges(models: CoalitionModels, coalitions: Sequence[Coalition]) -> list
 class Simulated:
     """`scales` is about each level's VaR."""
 
-    def __init__(self, models: CoalitionModels, levels: Sequence[float], scales: Sequence[float], each: Each) -> None:
+    def __init__(self, models: CoalitionModels, levels: Sequence[float], scales: Sequence[float]) -> None:
         self._models = models
         self._levels = levels
         self._tails = 1 - np.array(levels)
         self._scales = np.array(scales)
-        self._sources = Sources(models, scales, each)
+        self._sources = Sources(models, scales)
         look_ups = [own for compiled in self._sources.compiled.values() for own in compiled.look_ups]
         uniforms = len(models.cells) * max((own.uniforms for own in look_ups), default=1)
         self._blocks_at_once = min(max(_VALUES_AT_ONCE // (uniforms * BLOCK), 1), 8)

@@ -18,7 +18,6 @@ from ghdask.aggregation.compound import REFIT
 from ghdask.analyses.attribution.coalitions import MOST_EXACT_DRIVERS, Coalition, CoalitionModels, Driver, subsets
 from ghdask.analyses.attribution.incremental import SEED, SharedLattice, Simulated
 from ghdask.analyses.attribution.runs import SharedTotal
-from ghdask.engine.pool import in_threads
 from ghdask.engine.replications import Replicated, Replications, label
 from ghdask.errors import InputError
 from ghdask.interval import Interval
@@ -185,7 +184,7 @@ def gross_split(models: CoalitionModels, levels: Sequence[float], scales: Sequen
         ends = [_ends(losses, drivers, levels) for losses in (shared, computed.losses)]
         if np.allclose(ends[0], ends[1], rtol=_LATTICE_TOLERANCE, atol=0):
             return replace(computed, losses=shared, method="the FFT on a shared lattice")
-    simulated = Simulated(models, levels, scales, in_threads)
+    simulated = Simulated(models, levels, scales)
     method = "importance sampling with common random numbers"
     return Split(drivers, levels, simulated.losses, method, _SAMPLES, are_few, simulated.draws)
 

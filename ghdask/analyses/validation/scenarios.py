@@ -12,7 +12,6 @@ import numpy as np
 from ghdask.analyses.analysis import Analysis, Basis, FilledRun
 from ghdask.distributions.blended import Blended
 from ghdask.engine.batch import Batch, Work
-from ghdask.engine.pool import Pool
 from ghdask.engine.store import Store
 from ghdask.fitting.calibration import model_years
 from ghdask.fitting.scenarios import Scenario
@@ -92,23 +91,23 @@ class Scenarios(Analysis):
             cost_of_a_draw=whole.cost_of_a_draw * (1 + sum(not isinstance(one, int) for one in each)),
         )
         layout = series.layout(_STORE, basis.job.draws, None, basis.mark(models))
-        return [series.batch(layout, partial(_totals_without, basis.evaluation.simulation, each))]
+        return [series.batch(layout, partial(_totals_without, basis.evaluation.simulation, each), [self._level])]
 
-    def _var_without(self, dependence: list[str], stores: Mapping[str, Store], pool: Pool) -> Floats:
+    def _var_without(self, dependence: list[str], run: FilledRun) -> Floats:
         """[scenario, dependence]."""
         if self._shares_plain_draws:
             series = [("total", index) for index in np.ndindex(len(self._scenarios), len(dependence))]
-            var = StoredDraws(stores[_STORE], pool).var(series, [self._level])
+            var = StoredDraws(run.stores[_STORE], run.pool, run.summaries[_STORE]).var(series, [self._level])
             return var[:, 0, 0].reshape(len(self._scenarios), -1)
         for evaluation in self._without.values():
-            evaluation.read(stores)
+            evaluation.read(run.stores)
         losses = [[evaluation.loss(name) for name in dependence] for evaluation in self._without.values()]
         return np.array([[value_at_risk(loss, [self._level])[0].estimate for loss in own] for own in losses])
 
     def add_tables(self, run: FilledRun) -> None:
         level = self._level
         totals = [row for row in run.outputs.rows(RiskRow) if row.cell == TOTAL and row.level == level]
-        var = self._var_without([total.dependence for total in totals], run.stores, run.pool)
+        var = self._var_without([total.dependence for total in totals], run)
         rows = []
         for (name, scenario), without in zip(self._scenarios.items(), var, strict=True):
             own_years = model_years(run.calibration, name)

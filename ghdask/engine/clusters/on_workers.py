@@ -44,65 +44,30 @@ def fitness_check(location: str = "", token: str = "") -> Callable[[], str]:
     return check
 
 
-def delivery() -> Callable[..., None]:
-    """A function that leaves pickled work on a worker, or takes it away if given None."""
+def loader(module: str) -> Callable[[], None]:
+    def load() -> None:
+        import importlib
 
-    def deliver(name: str, parcel: dict[str, bytes] | None, dask_worker: Any = None) -> None:
-        works = vars(dask_worker).setdefault("ghdask_works", {})
-        if parcel is None:
-            works.pop(name, None)
-            return
-        works.setdefault(name, dict(parcel))
-        # A killed driver leaves its work behind, so keep only the latest four. A live driver delivers its own again.
-        for oldest in list(works)[:-4]:
-            del works[oldest]
+        importlib.import_module(module)
 
-    return deliver
+    return load
 
 
-def runner(name: str) -> Callable[[tuple[int, int, float]], dict[str, Any]]:
-    """A task's function. It does a run of items until its time is up, and reports errors instead of raising them."""
+def runner(pickled_check: bytes, pickled_errand: bytes) -> Callable[[tuple[bytearray, float]], Any]:
+    """A task's function. It gives a `Report`, or the reason why its worker cannot serve."""
 
-    def run(order: tuple[int, int, float]) -> dict[str, Any]:
+    def run(order: tuple[bytearray, float]) -> Any:
         import pickle
-        import sys
-        import time
-        import traceback
 
         from distributed import get_worker
 
-        start, stop, most_seconds = order
         worker = get_worker()
-        works = vars(worker).setdefault("ghdask_works", {})
-        outcome: dict[str, Any] = {"worker": worker.address, "results": [], "seconds": 0.0}
-        # A worker that has just joined gets its delivery within a second or so.
-        deadline = time.monotonic() + 3
-        while (work := works.get(name)) is None:
-            if time.monotonic() > deadline:
-                return outcome
-            time.sleep(0.02)
-        try:
-            if "loaded" not in work:
-                if problem := pickle.loads(work["check"])():
-                    return outcome | {"unfit": problem}
-                from threadpoolctl import threadpool_limits
+        if vars(worker).get("ghdask_check") != pickled_check:
+            if problem := pickle.loads(pickled_check)():
+                return f"worker {worker.address} {problem}"
+            vars(worker)["ghdask_check"] = pickled_check
+        from ghdask.engine.clusters.tasks import carry_out
 
-                loaded = pickle.loads(work["pickled"])
-                # One BLAS thread gives the same sums everywhere. Setting it is slow, and only an import can undo it.
-                if vars(worker).get("ghdask_modules") != len(sys.modules):
-                    threadpool_limits(1)
-                    vars(worker)["ghdask_modules"] = len(sys.modules)
-                work["loaded"] = loaded
-            function, items = work["loaded"]
-            began = time.perf_counter()
-            for item in items[start:stop]:
-                outcome["results"].append(function(item))
-                outcome["seconds"] = time.perf_counter() - began
-                if outcome["seconds"] > most_seconds or name not in works:
-                    break
-        except Exception as error:
-            error.add_note(f"On worker {worker.address}:\n{traceback.format_exc()}")
-            outcome["error"] = error
-        return outcome
+        return carry_out(worker, pickled_errand, *order)
 
     return run

@@ -4,12 +4,14 @@ A cluster listens on loopback, or else demands mutual TLS unless its file says n
 """
 
 import ipaddress
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, closing, contextmanager
+import logging
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from ghdask.engine.clusters.dashboard import Dashboard
 from ghdask.engine.clusters.ssh import start_workers
 from ghdask.engine.clusters.supply import (
     PRIVATE_WEB,
@@ -23,7 +25,7 @@ from ghdask.engine.clusters.supply import (
 )
 from ghdask.engine.pool import Pool, ThreadPool
 from ghdask.errors import InputError, RunError, about, needs_extra, unknown
-from ghdask.mapping import Progress, no_progress
+from ghdask.mapping import SPREAD, Progress, no_progress
 from ghdask.specs import call_with, number, whole
 
 KINDS = ("local", *QUEUES, "ssh", "scheduler")
@@ -38,6 +40,26 @@ _RESERVED_OPTIONS = {
     "n_workers",
     *PRIVATE_WEB,
 }
+# What a scheduler holds open for each worker, and what the driver needs beside.
+_FILES_A_WORKER, _OTHER_FILES = 6, 256
+
+
+def allow_open_files(workers: int) -> None:
+    """`dask scheduler` raises its own limit on open files, but a scheduler inside the driver does not."""
+    import resource
+
+    needed = _FILES_A_WORKER * workers + _OTHER_FILES
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    most = 2 * needed if hard == resource.RLIM_INFINITY else hard
+    if 0 <= soft < most:
+        with suppress(OSError, ValueError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (most, hard))
+            soft = most
+    if 0 <= soft < needed:
+        logging.getLogger("ghdask").warning(
+            f"{workers:,} workers may need {needed:,} open files, and this process may have only {soft:,}; have the "
+            "hard limit raised (ulimit -Hn), or use fewer workers with more threads"
+        )
 
 
 @dataclass(frozen=True)
@@ -118,11 +140,12 @@ class ClusterFile:
         """Start the cluster, to be closed with `stack`. Returns it or its address, its credentials and its supply."""
         security = self.security()
         if self.kind == "scheduler":
-            return self.address, security, Supply()
+            return self.address, security, Supply(self.workers)
         where = {"interface": self.interface, "host": None} if self.interface else {"host": self.host or "127.0.0.1"}
         secure = {"security": security, "protocol": "tls://" if security else "tcp://"}
+        supply: Supply
         size = Size(self.adapt["minimum"], self.adapt["maximum"]) if self.adapt else Size(self.workers, self.workers)
-        supply = Supply()
+        allow_open_files(size.maximum * max(len(self.hosts), 1))
         try:
             if self.kind in QUEUES:
                 cluster = stack.enter_context(self._queue(where, secure))
@@ -131,6 +154,7 @@ class ClusterFile:
                 cluster = stack.enter_context(local_cluster(0, **where, **secure))
                 hosts = self.hosts * self.workers  # Each host once for each of its workers.
                 call_with(start_workers, self.options, stack, cluster.scheduler_address, security, hosts)
+                supply = Supply(len(hosts) * self.options.get("threads", 1))
             else:
                 cluster = stack.enter_context(local_cluster(0, **where, **secure, **self.options))
                 supply = LocalSupply(cluster, size)
@@ -159,6 +183,8 @@ class Resources:
     cluster: ClusterFile | None = None
     # Seconds without any worker before the run fails.
     wait: float = 600.0
+    # Is given the address of the cluster's dashboard. Without it, a cluster that the run starts has none.
+    announce: Callable[[str], None] | None = None
 
     def __post_init__(self) -> None:
         if len(self.chosen) > 1:
@@ -173,7 +199,7 @@ class Resources:
 
     def in_processes(self) -> "Resources":
         """A worker process on each core, for work that holds the GIL."""
-        return replace(self, workers=ThreadPool().threads)
+        return replace(self, workers=ThreadPool().threads, announce=None)
 
 
 @contextmanager
@@ -185,10 +211,13 @@ def open_pool(resources: Resources, progress: Progress = no_progress) -> Iterato
         stack.enter_context(threadpool_limits(1))
         pool = _client_pool(resources, stack) if resources.chosen else ThreadPool()
         pool.progress = progress
+        before = SPREAD.set(pool.spread)
+        stack.callback(SPREAD.reset, before)
         yield pool
 
 
 def _client_pool(resources: Resources, stack: ExitStack) -> Pool:
+    import dask
     from distributed import Client
 
     from ghdask.engine.clusters.client_pool import ClientPool
@@ -197,6 +226,7 @@ def _client_pool(resources: Resources, stack: ExitStack) -> Pool:
     address = resources.scheduler
     security = supply = None
     if resources.workers is not None:
+        allow_open_files(resources.workers)
         address = stack.enter_context(local_cluster(resources.workers))
     if resources.cluster:
         address, security, supply = resources.cluster.start(stack)
@@ -210,4 +240,7 @@ def _client_pool(resources: Resources, stack: ExitStack) -> Pool:
                 f"--scheduler {address}: {error}; write it as tcp://HOST:PORT, or use a cluster file for TLS"
             ) from None
         stack.callback(client.close)
-    return ClientPool(client, resources.wait, supply)
+    # The items of a fit are large on purpose, and each is sent once.
+    stack.enter_context(dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}))
+    dashboard = stack.enter_context(closing(Dashboard(client, resources.announce))) if resources.announce else None
+    return ClientPool(client, resources.wait, supply, dashboard)

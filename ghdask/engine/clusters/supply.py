@@ -43,10 +43,22 @@ _PAUSE_SECONDS = 60
 _JOBS_AT_ONCE = 16
 _LOG_FOLDER = "ghdask-logs"
 _LOG_LINES = 12
+# Ctrl-C reaches the whole process group, and only the driver should answer it. The garbage collector would search
+# the millions of objects that importing makes again and again, and once more at the end.
+_LOCAL_PRELOAD = """
+import atexit, gc, signal
+signal.signal(signal.SIGINT, signal.SIG_IGN)
+gc.set_threshold(100_000)
+atexit.register(gc.freeze)
+"""
 
 
 class Supply:
     """Workers that someone else provides."""
+
+    def __init__(self, threads: int = 0) -> None:
+        # The most that are expected.
+        self.threads = threads
 
     def tend(self, wanted: int) -> None:
         """Called about once a second, with the number of workers that the work could use."""
@@ -69,16 +81,16 @@ class Size:
         return max(count for count, moment in self._wanted_at.items() if now - moment < _HOLD_SECONDS)
 
 
-@dataclass
 class LocalSupply(Supply):
-    cluster: Any
-    size: Size
-    _workers: int = 0
+    def __init__(self, cluster: Any, size: Size) -> None:
+        super().__init__(size.maximum * cluster.new_spec["options"]["nthreads"])
+        self._cluster, self._size = cluster, size
+        self._workers = 0
 
     def tend(self, wanted: int) -> None:
-        target = self.size.target(wanted)
+        target = self._size.target(wanted)
         if target != self._workers:
-            self.cluster.scale(target)
+            self._cluster.scale(target)
             self._workers = target
 
 
@@ -87,8 +99,7 @@ def local_cluster(workers: int, **options: Any) -> Any:
 
     defaults = {"threads_per_worker": 1, "silence_logs": logging.CRITICAL, "host": "127.0.0.1"}
     if options.get("processes", True):
-        # Ctrl-C reaches the whole process group, and only the driver should answer it.
-        defaults["preload"] = ["import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"]
+        defaults["preload"] = [_LOCAL_PRELOAD]
     web = PRIVATE_WEB | {"worker_dashboard_address": None, "scheduler_kwargs": {"dashboard": False}}
     return LocalCluster(n_workers=workers, **(defaults | web | options))
 
@@ -161,6 +172,7 @@ class QueueSupply(Supply):
         self._options = options | {"security": _quoted(options["security"])}
         sample = cluster.job_cls(cluster.scheduler_address, **self._options)
         self._processes = sample.worker_processes
+        super().__init__(size.maximum * sample.worker_process_threads)
         self._logs = Path(sample.log_directory or ".")
         self._jobs: dict[str, _Job] = {}
         self._numbers: list[str] = []
