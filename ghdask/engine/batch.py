@@ -22,6 +22,10 @@ _SLOWER = 1.1
 Work = Callable[[int, int], tuple[Mapping[str, Floats], list[str]]]
 
 
+def no_work(start: int, stop: int) -> tuple[dict[str, Floats], list[str]]:
+    return {}, []
+
+
 @dataclass(frozen=True)
 class Trial:
     """A piece of a batch's work that is small enough to time."""
@@ -53,16 +57,22 @@ class Batch:
     reduction: Callable[[Layout], Reduction[Any]] | None = None
 
     def for_pool(self, threads: int) -> "Batch":
-        """With the longest blocks that keep so many threads about as busy as any would."""
+        """With the longest blocks that give each of so many threads one, and end about as soon as any would."""
         layout, grain = self.layout, self.grain
         if grain is None or threads <= _FEW_THREADS or not layout.size:
             return self
 
-        def busiest_share(chunk: int) -> int:
-            return math.ceil(math.ceil(layout.size / chunk) / threads) * min(chunk, layout.size)
+        def blocks(chunk: int) -> int:
+            return math.ceil(layout.size / chunk)
 
-        allowed = _SLOWER * busiest_share(grain)
-        chunk = next(chunk for chunk in range(layout.chunk, 0, -grain) if busiest_share(chunk) <= allowed)
+        def busiest_share(chunk: int) -> int:
+            return math.ceil(blocks(chunk) / threads) * min(chunk, layout.size)
+
+        def serves(chunk: int) -> bool:
+            fills_the_pool = blocks(chunk) >= min(threads, blocks(grain))
+            return fills_the_pool and busiest_share(chunk) <= _SLOWER * busiest_share(grain)
+
+        chunk = next(filter(serves, range(layout.chunk, 0, -grain)))
         return replace(self, layout=self.with_chunk(layout, chunk))
 
 

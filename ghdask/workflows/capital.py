@@ -18,7 +18,7 @@ from ghdask.analyses.validation.scenarios import Scenarios
 from ghdask.analyses.validation.sensitivity import Sensitivity
 from ghdask.analyses.validation.tail_counts import TailCounts
 from ghdask.analyses.verdict import Verdict
-from ghdask.engine.batch import Batch, Work
+from ghdask.engine.batch import Batch, Work, no_work
 from ghdask.engine.folders.folder import Folder
 from ghdask.engine.plan import holdings_of
 from ghdask.engine.pool import Pool
@@ -29,7 +29,7 @@ from ghdask.fitting.calibration import calibrate, cell_notes, general_notes
 from ghdask.job.job_file import plain
 from ghdask.job.schema import Fitting, Job
 from ghdask.notes import Note
-from ghdask.numerics import Floats, tables_of
+from ghdask.numerics import tables_of
 from ghdask.risk.accuracy import Accuracy
 from ghdask.risk.draws import DrawSeries
 from ghdask.risk.evaluate import evaluate
@@ -63,10 +63,6 @@ ANALYSES: list[type[Analysis]] = [
 ]
 
 
-def _no_draws(start: int, stop: int) -> tuple[dict[str, Floats], list[str]]:
-    return {}, []
-
-
 class Capital(Workflow):
     def __init__(self, job: Job) -> None:
         super().__init__()
@@ -90,7 +86,7 @@ class Capital(Workflow):
         """A method without draws still has the store, which then holds only the model."""
         evaluation, accuracy = self.evaluation, self.evaluation.accuracy
         series = DrawSeries.gross(evaluation.model, list(evaluation.model.dependence), accuracy.keep_cells)
-        work: Work = _no_draws
+        work: Work = no_work
         if evaluation.needs_draws:
             series, work = evaluation.simulation.series(accuracy.keep_cells), evaluation.simulation
         layout = series.layout("results", accuracy.plain_draws, self.job.chunk, fingerprint(self.identity))

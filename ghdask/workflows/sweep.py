@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-from ghdask.engine.batch import Trial
+from ghdask.engine.batch import Batch, Trial, no_work
 from ghdask.engine.contents import POINTS, read_contents
 from ghdask.engine.folders import Folder, subfolder
 from ghdask.engine.journal import published_view
@@ -39,6 +39,23 @@ class _Gathered(NamedTuple):
     notes: list[Note]
 
 
+class _Plan(NamedTuple):
+    """What is kept of a point's workflow until it runs. Its batches have no work."""
+
+    identity: dict[str, Any]
+    batches: list[Batch]
+
+    @classmethod
+    def of(cls, workflow: Workflow) -> "_Plan":
+        return cls(
+            workflow.identity, [replace(one, work=no_work, trials=[], compiled=None) for one in workflow.batches]
+        )
+
+    @property
+    def layouts(self) -> list[Layout]:
+        return [batch.layout for batch in self.batches]
+
+
 def _folder_name(point: Point) -> str:
     return f"{POINTS}/{fingerprint(plain(point.settings))[:12]}"
 
@@ -53,12 +70,12 @@ class Sweep(Workflow):
         self._may_replace = False
         self._at_once = self._threads_a_point = 1
         self._points = sweep_points(job)
-        self._plans: list[tuple[dict[str, Any], list[Layout]]] = []
+        self._plans: list[_Plan] = []
         with step("points checked", len(self._points)) as advance:
             for point in self._points:
                 with about(place_of(point.settings)):
                     workflow = prepare(point.job)
-                self._plans.append((workflow.identity, workflow.layouts()))
+                self._plans.append(_Plan.of(workflow))
                 self.outputs.notes += [note.about(str(point)) for note in workflow.early_notes()]
                 advance(1)
         self.identity = {"kind": "sweep"}
@@ -69,17 +86,18 @@ class Sweep(Workflow):
         for place, point in enumerate(self._points):
             folder = subfolder(root, _folder_name(point))
             stored = read_contents(published_view(folder))
-            marks = {layout.fingerprint for layout in self._plans[place][1]}
+            marks = {layout.fingerprint for layout in self._plans[place].layouts}
             if stored and marks != {stored.stores[name].fingerprint for name in stored.active}:
                 workflow = self._prepare(point.job).continuing(folder, may_replace)
-                self._plans[place] = (workflow.identity, workflow.layouts())
+                self._plans[place] = _Plan.of(workflow)
         return self
 
     def planned(self) -> list[Layout]:
-        return [layout for _, layouts in self._plans for layout in layouts]
+        return [layout for plan in self._plans for layout in plan.layouts]
 
     def inner_runs(self) -> InnerRuns:
-        return dict(zip(map(_folder_name, self._points), self._plans, strict=True))
+        by_point = zip(self._points, self._plans, strict=True)
+        return {_folder_name(point): (plan.identity, plan.layouts) for point, plan in by_point}
 
     def trials(self, axis: str | None = None) -> list[Trial]:
         """Those of the first point, scaled by how much more all the points store."""
@@ -92,6 +110,8 @@ class Sweep(Workflow):
     def follow(self, threads: int) -> None:
         self._at_once = min(len(self._points), threads, _MOST_AT_ONCE)
         self._threads_a_point = math.ceil(threads / self._at_once)
+        for plan in self._plans:
+            plan.batches[:] = [batch.for_pool(self._threads_a_point) for batch in plan.batches]
 
     def _run_point(self, point: Point, state: RunState, pool: Pool) -> Run:
         folder = subfolder(state.root, _folder_name(point))
