@@ -392,6 +392,8 @@ class Store:
             labels = {name: group[name][:].tolist() for name in layout.labels}
             right_shapes = all(group[name].shape == (*layout.shape(name), layout.size) for name in layout.arrays)
             intact = right_shapes and labels == layout.labels
+        except RunError as error:
+            return str(error)
         except (OSError, ValueError, KeyError, TypeError, RuntimeError):
             intact = False
         return None if intact else f"the metadata of {self.root} is damaged; run the job again"

@@ -157,7 +157,8 @@ def test_of_two_takeovers_the_later_write_wins(tmp_path, no_flock, clock):
 
 
 @pytest.mark.parametrize(
-    "step", [lambda folder: folder.require_hold(), lambda folder: folder.write("risk.csv", b"stale", durable=True)]
+    "step",
+    [lambda folder: folder.require_hold(surely=True), lambda folder: folder.write("risk.csv", b"stale", durable=True)],
 )
 def test_a_displaced_holder_stops_and_leaves_the_new_lease(tmp_path, no_flock, step):
     folder = open_folder(tmp_path)

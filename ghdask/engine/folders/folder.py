@@ -156,7 +156,7 @@ class LocalFolder(Folder):
                 _sync_directory(self.path / parent)
 
     def move(self, key: str, target: str) -> None:
-        self.require_hold(surely=False)
+        self.require_hold()
         path = self._inside(target)
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -169,7 +169,7 @@ class LocalFolder(Folder):
             self.remove(key)
 
     def remove(self, key: str) -> None:
-        self.require_hold(surely=False)
+        self.require_hold()
         target = self._inside(key)
         try:
             if target.is_dir():
@@ -208,7 +208,7 @@ class LocalFolder(Folder):
         finally:
             self._lock.release()
 
-    def require_hold(self, surely: bool = True) -> None:
+    def require_hold(self, surely: bool = False) -> None:
         try:
             is_displaced = self._lock.is_lost(surely)
         except OSError as error:
