@@ -1,11 +1,13 @@
 """The commands that write or take a job file."""
 
+import math
 import re
 import shlex
+import time
 import tomllib
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -29,7 +31,13 @@ from ghdask.errors import InputError, RunError, unknown
 from ghdask.notes import Severity
 from ghdask.report import report_of
 from ghdask.report.progress import show_progress
-from ghdask.report.text import figure, harmless
+from ghdask.report.text import Number, counted, figure, harmless
+
+if TYPE_CHECKING:
+    from ghdask.job.schema import Job
+    from ghdask.report.blocks import Row
+    from ghdask.results import Run
+    from ghdask.workflows.workflow import Workflow
 
 Strict = Annotated[bool, typer.Option("--strict", help="Write everything, then exit with 1 if there is an alarm.")]
 
@@ -56,24 +64,78 @@ def run(
         raise RunError(f"--strict: the run has alarms ({codes}), so its figures are not to be used; see notes.csv")
 
 
-def check(job: JobFile, settings: Settings = None) -> None:
+def _pages(run: "Run") -> dict[str, bytes]:
+    """For runs that are only timed."""
+    from ghdask.report.page import pages
+
+    return pages(report_of(run))
+
+
+def _tell_prediction(
+    job: "Job", workflow: "Workflow", workers: int, megabytes_a_second: float | None, start_up: float
+) -> None:
+    from ghdask.report.blocks import Block
+    from ghdask.report.terminal import blocks_text
+    from ghdask.workflows.rehearsal import rehearse
+
+    rehearsal = rehearse(job, workflow, _pages)
+    bandwidth = megabytes_a_second and 1e6 * megabytes_a_second
+    prediction = rehearsal.predicted(workflow, workers, bandwidth, start_up + rehearsal.starting)
+    rows: list[Row] = [
+        {"step": one.name, "tasks": one.tasks or "", "seconds": Number(one.seconds, 1, "decimals"), "limit": one.limit}
+        for one in prediction.steps
+    ]
+    title = f"Predicted for {counted(workers, 'worker')}, from a small copy of the job that was run here"
+    print("", blocks_text([Block(title, rows=rows)]), "", sep="\n")
+    if not bandwidth and math.isfinite(rehearsal.bandwidth):
+        rate = figure(rehearsal.bandwidth / 1e6, 2)
+        print(f"Store: taken to move {rate} MB a second, as one writer does here; give yours with --bandwidth")
+    print(
+        f"Time: about {prediction.seconds:,.1f} s, with the batches sharing the pool. The limit is {prediction.limit}"
+    )
+
+
+def check(
+    job: JobFile,
+    settings: Settings = None,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", help="Predict each step's time on N workers, by running a small copy.")
+    ] = None,
+    bandwidth: Annotated[
+        float | None, typer.Option(metavar="MB", help="With --workers: what your store can move in a second.")
+    ] = None,
+) -> None:
     """Validate a job, and estimate its time, memory and disk, without running it."""
     import psutil
 
-    from ghdask.engine.pool import ThreadPool
+    from ghdask.engine.clusters.resources import Resources, open_pool
     from ghdask.job.job_file import load_job
+    from ghdask.specs import number, whole
     from ghdask.workflows.estimate import estimate
     from ghdask.workflows.runner import prepare
 
-    workflow = prepare(load_job(job, settings or ()))
+    start_up = time.time() - psutil.Process().create_time()
+    if workers is not None:
+        whole("--workers", workers, least=1, most=100_000)
+    if bandwidth is not None:
+        number("--bandwidth", bandwidth, above=0)
+        if workers is None:
+            raise InputError("--bandwidth serves the prediction for a cluster; give --workers too")
+    loaded = load_job(job, settings or ())
+    with open_pool(Resources()) as pool:
+        cores = pool.capacity()
+        workflow = prepare(loaded)
+    workflow.follow(workers or cores)
     needs = estimate(workflow.planned(), workflow.trials())
-    cores = ThreadPool().threads
-    seconds = workflow.outputs.timings["preparing"] + needs.core_seconds / cores
     resident = psutil.Process().memory_info().rss
     print("The job is valid.")
     for layout in needs.layouts:
         print(f"Work: {layout.size:,} {layout.axis}s in {layout.tasks:,} tasks ({layout.name}.zarr)")
-    print(f"Time: about {figure(seconds, 2)} s on the {cores} cores here, plus a few seconds to start")
+    if workers:
+        _tell_prediction(loaded, workflow, workers, bandwidth, start_up)
+    else:
+        seconds = workflow.outputs.timings["preparing"] + needs.core_seconds / cores
+        print(f"Time: about {figure(seconds, 2)} s on the {cores} cores here, plus a few seconds to start")
     print(f"Memory: about {figure((resident + needs.task_bytes) / 1e6, 2)} MB for each process")
     print(f"Disk: {figure(needs.disk_bytes / 1e6, 2)} MB")
     tell_notes(workflow.early_notes())
@@ -88,20 +150,21 @@ def scale(
     wait: Wait = 600,
     replace: Replace = False,
 ) -> None:
-    """Measure strong and weak scaling of a job's simulation, and where the time goes."""
+    """Measure strong and weak scaling of a whole job and where the time goes, beside the prediction."""
     from ghdask.job.job_file import load_job
     from ghdask.report.drawing import figure_of, png
     from ghdask.report.experiments import scaling_charts
     from ghdask.report.terminal import blocks_text
-    from ghdask.results import Run, notes_of
+    from ghdask.results import notes_of
     from ghdask.workflows.scaling import measure_scaling
 
-    def plot(measured: Run) -> dict[str, bytes]:
+    def plot(measured: "Run") -> dict[str, bytes]:
         return {"scaling.png": png(figure_of(scaling_charts(measured)))}
 
     resources = resources_of(None, None, cluster, wait)
     counts = numbers("--workers", workers)
-    finished = measure_scaling(load_job(job, settings or ()), counts, out, resources, show_progress, plot, replace)
+    loaded = load_job(job, settings or ())
+    finished = measure_scaling(loaded, counts, out, resources, show_progress, plot, _pages, replace)
     print(blocks_text(report_of(finished).tables()))
     tell_notes(notes_of(finished))
 

@@ -43,8 +43,11 @@ class Spell:
     began: float
     ended: float
     items: int
-    # By the workers' own clocks.
+    # By the workers' own clocks: of all the tasks, and of the first to end, which had one item.
     worked: float
+    first: float
+    # Of the work that the tasks share.
+    parcel_bytes: int
 
 
 def seconds_covered(spells: Sequence[Spell]) -> float:
@@ -72,6 +75,8 @@ class Pool(ABC):
     """Several threads of the driver may use one pool at once. `name` is what a dashboard calls the tasks."""
 
     progress: Progress = staticmethod(no_progress)
+    # Only a cluster keeps them.
+    spells: Sequence[Spell] = ()
 
     @abstractmethod
     def fold(

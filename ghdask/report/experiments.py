@@ -224,6 +224,18 @@ def _time_split(mode: str, rows: list[ScalingRow]) -> Chart:
     return chart
 
 
+def _against_the_prediction(by_mode: dict[str, list[ScalingRow]]) -> Chart:
+    chart = Chart("The whole job", Axis("workers"), Axis("seconds", including=[0]))
+    for number, (mode, rows) in enumerate(by_mode.items()):
+        workers, measured = [row.workers for row in rows], [row.whole for row in rows]
+        chart.marks += [
+            Line(workers, [row.predicted for row in rows], colour(number), f"{mode}, predicted", dashed=True),
+            Line(workers, measured, colour(number), f"{mode}, measured"),
+            Dots(workers, measured, colour(number)),
+        ]
+    return chart
+
+
 def scaling_charts(run: Run) -> list[Chart]:
     rows = rows_of(run, ScalingRow)
     by_mode = {mode: [row for row in rows if row.mode == mode] for mode in ("strong", "weak")}
@@ -233,4 +245,6 @@ def scaling_charts(run: Run) -> list[Chart]:
     for number, (mode, own) in enumerate(by_mode.items()):
         speedups = [row.speedup for row in own]
         speed.marks += [Line(workers, speedups, colour(number), mode), Dots(workers, speedups, colour(number))]
-    return [speed, *(_time_split(mode, own) for mode, own in by_mode.items())]
+    charts = [speed, *(_time_split(mode, own) for mode, own in by_mode.items())]
+    # Earlier releases timed only the simulation.
+    return charts if math.isnan(rows[0].whole) else [*charts, _against_the_prediction(by_mode)]

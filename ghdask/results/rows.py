@@ -528,3 +528,10 @@ class ScalingRow(TableRow):
     task_cost: float
     speedup: float
     efficiency: float
+    # Of the bootstrap.
+    replications: int = 0
+    # All of the job that `seconds` leaves out: the fit, the checks, the tables and the report.
+    rest: float = math.nan
+    whole: float = math.nan
+    predicted: float = math.nan
+    limit: str = ""

@@ -1,13 +1,15 @@
-"""Strong and weak scaling of a job's simulation. Start-up and compilation are left out of every time."""
+"""Strong and weak scaling of a whole job, beside its prediction. No time includes start-up or compilation."""
 
 import math
+import time
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 from ghdask.engine.clusters.client_pool import ClientPool
 from ghdask.engine.clusters.resources import Resources, open_pool
 from ghdask.engine.folders import Folder, Location, open_folder
-from ghdask.engine.pool import Pool, ThreadPool
+from ghdask.engine.pool import ThreadPool, seconds_covered
 from ghdask.engine.run_state import claim
 from ghdask.errors import InputError, RunError
 from ghdask.job.schema import Job
@@ -19,18 +21,21 @@ from ghdask.results.outputs import Outputs
 from ghdask.results.rows import ScalingRow
 from ghdask.sampling.streams import BLOCK
 from ghdask.specs import whole
-from ghdask.workflows.capital import Capital
-from ghdask.workflows.workflow import Present, publish, work_through
+from ghdask.workflows.rehearsal import Rehearsal, rehearse
+from ghdask.workflows.runner import execute, prepare
+from ghdask.workflows.workflow import Present, Workflow, publish
 
 _TRIAL = "trial"
 _EMPTY_TASKS = 1000
 
 
-def _simulation_alone(job: Job) -> Job:
-    fit = job.fit.model_copy(update={"tests": 0, "copula_tests": 0}) if job.fit else None
-    return job.model_copy(
-        update={"bootstrap": None, "fit": fit, "backtest": False, "sensitivity": False, "precision": None}
-    )
+def _with_sizes(job: Job, draws: int, replications: int, **changes: Any) -> Job:
+    bootstrap = job.bootstrap and job.bootstrap.model_copy(update={"replications": replications})
+    return job.model_copy(update={"draws": draws, "bootstrap": bootstrap, **changes})
+
+
+def _replications(job: Job) -> int:
+    return job.bootstrap.replications if job.bootstrap else 0
 
 
 def _sized(resources: Resources, workers: int) -> Resources:
@@ -39,37 +44,61 @@ def _sized(resources: Resources, workers: int) -> Resources:
     return replace(resources, workers=workers)
 
 
-def _trial(job: Job, folder: Folder, pool: Pool, **changes: int) -> Outputs:
-    """A whole run in a scratch folder, which is removed before and after so that no block is kept."""
-    workflow = Capital(job.model_copy(update=changes))
-    folder.remove(_TRIAL)
-    try:
-        with claim(open_folder(f"{folder}/{_TRIAL}"), workflow.identity, workflow.layouts()) as state:
-            work_through(workflow, state, pool)
-    finally:
-        folder.remove(_TRIAL)
-    return workflow.outputs
+@dataclass(frozen=True)
+class _Bench:
+    """Whole runs on one pool, each in a scratch folder, which is removed before and after so that no block is kept."""
 
+    pool: ClientPool
+    workers: int
+    folder: Folder
+    report: Present
+    rehearsal: Rehearsal
 
-def _row(mode: str, workers: int, draws: int, trial: Outputs, threads: int, task_cost: float) -> ScalingRow:
-    """Wall seconds by activity. Scheduling is what the workers' own clocks leave unexplained."""
-    batch = trial.timings["results"]
-    sampling = batch["computing"] / threads
-    writing = batch["writing"] / threads
-    return ScalingRow(
-        mode=mode,
-        workers=workers,
-        draws=draws,
-        tasks=batch["blocks_done"],
-        seconds=batch["seconds"] + trial.timings["reducing"],
-        sampling=sampling,
-        writing=writing,
-        reducing=trial.timings["reducing"],
-        scheduling=batch["seconds"] - sampling - writing,
-        task_cost=task_cost,
-        speedup=math.nan,
-        efficiency=math.nan,
-    )
+    def run(self, job: Job) -> tuple[Workflow, float]:
+        made = []
+
+        def plan() -> Workflow:
+            made.append(prepare(job))
+            return made[0]
+
+        self.folder.remove(_TRIAL)
+        try:
+            began = time.perf_counter()
+            resources = Resources(client=self.pool.client)
+            execute(plan, f"{self.folder}/{_TRIAL}", resources, self.report, self.pool.progress)
+            return made[0], time.perf_counter() - began
+        finally:
+            self.folder.remove(_TRIAL)
+
+    def measured(self, mode: str, job: Job) -> tuple[ScalingRow, dict[str, bytes]]:
+        """Wall seconds by activity, and the run's tables. Scheduling is what the workers' clocks leave unexplained."""
+        workflow, whole_seconds = self.run(job)
+        threads = self.pool.capacity()
+        timings, names = workflow.outputs.timings, [layout.name for layout in workflow.layouts()]
+        in_batches = seconds_covered([spell for spell in workflow.spells if spell.name in names])
+        sampling = sum(timings[name]["computing"] for name in names) / threads
+        writing = sum(timings[name]["writing"] for name in names) / threads
+        prediction = self.rehearsal.predicted(workflow, threads)
+        row = ScalingRow(
+            mode=mode,
+            workers=self.workers,
+            draws=job.draws,
+            tasks=sum(timings[name]["blocks_done"] for name in names),
+            seconds=in_batches + timings["reducing"],
+            sampling=sampling,
+            writing=writing,
+            reducing=timings["reducing"],
+            scheduling=in_batches - sampling - writing,
+            task_cost=self.pool.task_seconds(_EMPTY_TASKS),
+            speedup=math.nan,
+            efficiency=math.nan,
+            replications=_replications(job),
+            rest=whole_seconds - in_batches - timings["reducing"],
+            whole=whole_seconds,
+            predicted=prediction.seconds,
+            limit=prediction.limit,
+        )
+        return row, {name: content for name, content in workflow.outputs.files.items() if name.endswith(".csv")}
 
 
 def _against_the_first(rows: Sequence[ScalingRow]) -> list[ScalingRow]:
@@ -88,8 +117,10 @@ def measure_scaling(
     resources: Resources,
     progress: Progress,
     present: Present,
+    report: Present,
     may_replace: bool = False,
 ) -> Run:
+    """`present` draws the result, and `report` the page of each run that is timed."""
     workers = sorted({whole("--workers", count, least=1) for count in counts})
     is_simulation = job.method == "simulation" and not job.study and not job.sweep
     can_be_sized = resources.cluster is None or resources.cluster.kind not in ("scheduler", "ssh")
@@ -97,30 +128,29 @@ def measure_scaling(
         raise InputError(
             "scale needs a list of worker counts, a simulation job, and a local or queue cluster that it can size"
         )
-    job = _simulation_alone(job)
+    workflow = prepare(job)
     outputs = Outputs()
     cores = ThreadPool().threads
     if not resources.cluster and workers[-1] > cores:
         text = f"this machine has {cores} cores, so more workers than that must share them"
         outputs.notes.append(warning("more-workers-than-cores", text))
     strong, weak = [], []
-    risk_tables = set()
+    tables = []
     with claim(open_folder(out), {"kind": "scaling"}, [], may_replace) as state:
         state.begin([], {})
+        rehearsal = rehearse(job, workflow, report, is_warm=True)
         for count in workers:
             with open_pool(_sized(resources, count), progress) as pool:
                 assert isinstance(pool, ClientPool)
                 pool.roster.wait_for(count)
-                _trial(job, state.root, pool, draws=8 * BLOCK * count, chunk=BLOCK)  # Warms each worker up.
-                pool.attach(state.root)
-                cost = pool.task_seconds(_EMPTY_TASKS)
-                threads = pool.describe()["threads"]
-                trial = _trial(job, state.root, pool)
-                risk_tables.add(trial.files["risk.csv"])
-                strong.append(_row("strong", count, job.draws, trial, threads, cost))
-                draws = job.draws * count // workers[0]
-                weak.append(_row("weak", count, draws, _trial(job, state.root, pool, draws=draws), threads, cost))
-        if len(risk_tables) > 1:
+                bench = _Bench(pool, count, state.root, report, rehearsal)
+                bench.run(_with_sizes(job, 8 * BLOCK * count, 4 * count, chunk=BLOCK))  # Warms each worker up.
+                row, own_tables = bench.measured("strong", job)
+                strong.append(row)
+                tables.append(own_tables)
+                grown = [size * count // workers[0] for size in (job.draws, _replications(job))]
+                weak.append(bench.measured("weak", _with_sizes(job, *grown))[0])
+        if any(own != tables[0] for own in tables):
             raise RunError("the same job gave different tables on different numbers of workers")
         outputs.add(_against_the_first(strong) + _against_the_first(weak))
         outputs.manifest = Manifest(job=job, headline="scaling")

@@ -3,7 +3,7 @@
 import json
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,7 +13,7 @@ from ghdask.engine.batch import Batch, Trial, complete
 from ghdask.engine.contents import MANIFEST
 from ghdask.engine.folders import Folder
 from ghdask.engine.plan import holdings_of
-from ghdask.engine.pool import Pool, at_once
+from ghdask.engine.pool import Pool, Spell, at_once
 from ghdask.engine.portability import KeptTables
 from ghdask.engine.run_state import InnerRuns, RunState
 from ghdask.engine.store import Layout, Store
@@ -41,6 +41,8 @@ class Workflow(ABC):
         self.batches: list[Batch] = []
         # By store, for a batch that has a reduction: that, and its summary of the blocks.
         self.summaries: dict[str, Any] = {}
+        # What a cluster did for it, once it has run.
+        self.spells: Sequence[Spell] = ()
 
     @abstractmethod
     def conclude(self, state: RunState, pool: Pool) -> None:
@@ -196,6 +198,7 @@ def work_through(workflow: Workflow, state: RunState, pool: Pool, is_one_of_many
         _fill_all(workflow, stores, pool, [batch for batch in workflow.batches if batch.layout.name in sizes])
     workflow.conclude(state, pool)
     workflow.outputs.manifest.pool = pool.describe()
+    workflow.spells = pool.spells
 
 
 def publish(outputs: Outputs, state: RunState, present: Present) -> Run:

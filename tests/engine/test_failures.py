@@ -109,11 +109,15 @@ def test_the_nightly_script_runs_and_verifies(clean, tmp_path):
 
 
 @pytest.mark.long
-def test_scale_splits_the_time_and_plots_it(clean, tmp_path):
-    result = command("scale", clean[0], "--workers", "1,2", "--out", tmp_path / "out", "--set", "draws=1e5")
+def test_scale_covers_the_bootstrap_splits_the_time_and_plots_it(tmp_path):
+    smaller = ["--set", "draws=1e5", "--set", "bootstrap.replications=3", "--set", "bootstrap.draws=1000"]
+    job = ROOT / "tests" / "release" / "jobs" / "fitted.toml"
+    result = command("scale", job, "--workers", "1,2", "--out", tmp_path / "out", *smaller)
     assert result.returncode == 0, result.stderr
     table = ghdask.open_run(tmp_path / "out").table("scaling")
-    assert table.draws.tolist() == [100_000, 100_000, 100_000, 200_000]
+    assert table.draws.tolist() == [100_000, 100_000, 100_000, 200_000] and table.replications.tolist() == [3, 3, 3, 6]
     parts = table[["sampling", "writing", "reducing", "scheduling"]]
     assert (parts > 0).all().all() and parts.sum(axis=1).tolist() == pytest.approx(table.seconds.tolist())
+    assert (table.seconds + table.rest).tolist() == pytest.approx(table.whole.tolist()) and (table.rest > 0).all()
+    assert table.predicted[1] < table.predicted[0] and table.predicted[1] < table.predicted[3]
     assert (tmp_path / "out" / "scaling.png").read_bytes().startswith(b"\x89PNG")

@@ -67,6 +67,7 @@ def runs(tmp_path_factory):
         if name == "scaling":
             figures = np.random.default_rng(1).uniform(1, 9, (6, len(header_of(ScalingRow))))
             counts = {"mode": ["strong"] * 3 + ["weak"] * 3, "workers": [2, 4, 8] * 2, "draws": 4096, "tasks": 16}
+            counts |= {"replications": 8, "limit": "workers"}
             return of_tables(name, scaling=pd.DataFrame(figures, columns=header_of(ScalingRow)).assign(**counts))
         release = FIRST if name in ("study", "sweep") else SECOND
         return scrambled(ghdask.open_run(release.unpack(name, folder)))

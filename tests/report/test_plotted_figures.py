@@ -288,10 +288,13 @@ def test_a_study_is_plotted_as_it_asks(runs):
 
 
 def test_scaling_shows_the_speed_up_and_where_the_time_goes(runs):
-    speed, *splits = scaling_charts(runs("scaling"))
+    speed, *splits, whole = scaling_charts(runs("scaling"))
     table = read(runs("scaling"), "scaling")
     assert_points(marks(speed, Line), [2, 4, 8], np.reshape([1, 2, 4, *table.speedup], (3, 3)))
     assert [line.label for line in marks(speed, Line)] == ["ideal", "strong", "weak"]
+    strong, weak = table[:3], table[3:]
+    assert_points(marks(whole, Line), [2, 4, 8], np.array([strong.predicted, strong.whole, weak.predicted, weak.whole]))
+    assert [line.label for line in marks(whole, Line)][:2] == ["strong, predicted", "strong, measured"]
     activities = ["sampling", "writing", "reducing", "scheduling"]
     for chart, (mode, own) in zip(splits, table.groupby("mode"), strict=True):
         ends = own[activities].cumsum(axis=1).values

@@ -88,7 +88,8 @@ class ClientPool(Pool):
             dispatch = Dispatch(self.client, self.roster, self._check, name, errand, items, accept)
             began = time.perf_counter()
             dispatch.drive()
-            self.spells.append(Spell(name, began, time.perf_counter(), len(items), dispatch.worked))
+            ended, worked = time.perf_counter(), dispatch.seconds
+            self.spells.append(Spell(name, began, ended, len(items), sum(worked), worked[0], errand.work.size))
             parcels = dispatch.summaries
             while len(parcels) > FAN_IN:
                 branches = [parcels[first : first + FAN_IN] for first in range(0, len(parcels), FAN_IN)]

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import cloudpickle
 from distributed import KilledWorker
 
-from ghdask.engine.clusters.groups import Groups, target_seconds
+from ghdask.engine.clusters.groups import FIRST_SECONDS, FIRST_TASKS, Groups, target_seconds, untimed_tasks
 from ghdask.engine.clusters.on_workers import runner
 from ghdask.engine.clusters.parcels import Parcel
 from ghdask.engine.clusters.roster import RESUME, Roster, connected
@@ -25,8 +25,6 @@ from ghdask.errors import InputError, RunError
 
 # A pool may always have this many tasks waiting, which makes a cluster that adapts by itself grow.
 _BACKLOG = 512
-# Until an item has been timed each task has only one, so for a moment only a few are submitted.
-_FIRST_TASKS, _FIRST_SECONDS = 32, 0.25
 # Dask gives up on a task once four workers have died running it. That may be mere pre-emption, so it is tried again.
 _MOST_KILLINGS = 2
 # An item that fails is tried again after each of these pauses, on another worker if there is one.
@@ -76,9 +74,9 @@ class Dispatch:
         self._rescued_at = 0.0
         # Dask's futures of finished tasks, and Python's own Futures of finished fetches of their reports.
         self._events: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        # One from each task that made one, and the seconds that all the tasks worked.
+        # From each finished task.
         self.summaries: list[Parcel] = []
-        self.worked = 0.0
+        self.seconds: list[float] = []
 
     def drive(self) -> None:
         began = time.monotonic()
@@ -88,7 +86,7 @@ class Dispatch:
                 self._roster.watch(self, self._groups.workers_wanted())
                 self._rescue_from_paused()
                 self._submit_retries()
-                self._submit_new(is_early=time.monotonic() - began < _FIRST_SECONDS)
+                self._submit_new(is_early=time.monotonic() - began < FIRST_SECONDS)
                 self._take_in(_arrivals(self._events))
         finally:
             self._roster.leave(self)
@@ -116,7 +114,7 @@ class Dispatch:
         threads = self._threads
         window = max(_BACKLOG, 3 * threads)
         if not self._groups.is_measured:
-            window = _FIRST_TASKS if is_early else max(_FIRST_TASKS, threads + threads // 4)
+            window = FIRST_TASKS if is_early else untimed_tasks(threads)
         # A submission has a fixed cost, so wait until there is room for a good many tasks.
         if len(self._in_flight) > window * 7 // 8:
             return
@@ -174,7 +172,7 @@ class Dispatch:
         else:
             self._groups.record(len(report.results), report.seconds)
             self._groups.give_back(run[len(report.results) :])
-            self.worked += report.seconds
+            self.seconds.append(report.seconds)
             if report.summary:
                 self.summaries.append(report.summary)
             for position, result in zip(run, report.results, strict=False):

@@ -15,6 +15,8 @@ _SECONDS_A_THREAD = 10 * _TASK_SECONDS
 _SHORTEST_SECONDS = 0.5
 # The last tasks are at most this many times shorter than the first.
 _SHRINKING = 8
+# Until an item has been timed each task has only one, so for a moment only a few are submitted.
+FIRST_TASKS, FIRST_SECONDS = 32, 0.25
 # A worker is worth asking for if there is this much work for it.
 _SECONDS_A_WORKER = 5.0
 
@@ -24,12 +26,27 @@ def target_seconds(threads: int) -> float:
     return max(_SHORTEST_SECONDS, _SECONDS_A_THREAD * threads)
 
 
-def task_length(count: int, unsent: int, seconds_an_item: float, threads: int) -> int:
+def untimed_tasks(threads: int) -> int:
+    """How many are submitted while none has finished."""
+    return max(FIRST_TASKS, threads + threads // 4)
+
+
+def _task_length(count: int, unsent: int, seconds_an_item: float, threads: int) -> int:
     # Work W in k tasks takes W / k + k * _TASK_SECONDS, so short work is done soonest by a part of a large pool.
     useful = max(min(threads, math.sqrt(count * seconds_an_item / _TASK_SECONDS)), 1)
     longest = target_seconds(round(useful)) / seconds_an_item
     shortest = min(longest / _SHRINKING, count / useful)
     return max(1, round(min(longest, max(unsent / (3 * useful), shortest))))
+
+
+def task_count(count: int, seconds_an_item: float, threads: int) -> int:
+    """About how many tasks so many items make."""
+    tasks = min(count, FIRST_TASKS if seconds_an_item < FIRST_SECONDS else untimed_tasks(threads))
+    unsent = count - tasks
+    while unsent > 0:
+        unsent -= _task_length(count, unsent, max(seconds_an_item, 1e-6), threads)
+        tasks += 1
+    return tasks
 
 
 class Groups:
@@ -56,7 +73,7 @@ class Groups:
         return max(self._measured, 1e-6)
 
     def take(self, threads: int) -> range:
-        length = task_length(self._count, self._unsent, self._seconds_an_item(), threads) if self.is_measured else 1
+        length = _task_length(self._count, self._unsent, self._seconds_an_item(), threads) if self.is_measured else 1
         run = self._waiting.popleft()
         if len(run) > length:
             self._waiting.appendleft(run[length:])

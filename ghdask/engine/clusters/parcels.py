@@ -22,6 +22,7 @@ _PREFIX = ".parcels-"
 
 @dataclass(frozen=True)
 class Parcel:
+    size: int
     digest: str
     # The pickle itself, or the folder and key that hold it.
     content: bytes | tuple[Folder, str]
@@ -47,10 +48,10 @@ class Depot:
     def pack(self, value: Any) -> Parcel:
         content = cloudpickle.dumps(value)
         if self.folder is None or len(content) <= _LARGEST_MESSAGE:
-            return Parcel(_digest(content), content)
+            return Parcel(len(content), _digest(content), content)
         key = f"{RECEIPTS}/{_PREFIX}{self.token}/{secrets.token_hex(8)}"
         self.folder.write(key, content)
-        return Parcel(_digest(content), (self.folder, key))
+        return Parcel(len(content), _digest(content), (self.folder, key))
 
     def clear(self) -> None:
         if self.folder:
