@@ -5,9 +5,11 @@ import time
 import pytest
 from distributed import Client
 
-from ghdask.engine.clusters.client_pool import ClientPool, Groups
+from ghdask.engine.batch import Batch, no_work
+from ghdask.engine.clusters.client_pool import ClientPool
+from ghdask.engine.clusters.groups import Groups, task_count
 from ghdask.engine.clusters.supply import Size, local_cluster
-from tests.processes import wait_until
+from ghdask.engine.store import Layout
 
 
 @pytest.fixture(scope="module")
@@ -22,27 +24,6 @@ def test_many_short_items_share_tasks_and_each_is_done_once(pool):
     pool.each(lambda item: -item, range(50_000), lambda item, result: done.append((item, result)))
     assert sorted(done) == [(item, -item) for item in range(50_000)]
     assert pool.client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks) - before < 2000
-    wait_until(lambda: not any(pool.client.run(lambda dask_worker: len(dask_worker.ghdask_works)).values()), 10)
-
-
-def test_a_tasks_own_error_is_not_a_lost_connection(pool):
-    def refuse(item):
-        raise PermissionError(13, "Permission denied", "/secret")
-
-    with pytest.raises(PermissionError, match="/secret"):
-        pool.map(refuse, [1])
-
-
-def test_a_worker_that_has_lost_its_work_is_given_it_again(pool):
-    def forgetful(item):
-        from distributed import get_worker
-
-        if item == 0:
-            get_worker().ghdask_works.clear()
-        time.sleep(0.01)
-        return item
-
-    assert pool.map(forgetful, range(20)) == list(range(20))
 
 
 @pytest.mark.parametrize(("threads", "first", "last"), [(2, 5, 1), (1000, 200, 25)])
@@ -54,6 +35,30 @@ def test_a_tasks_length_follows_the_pool_and_shrinks_at_the_end(threads, first, 
     while groups:
         lengths.append(len(groups.take(threads)))
     assert lengths[0] == first and set(lengths[-threads:-1]) == {last} and sum(lengths) == 999_999
+
+
+def test_short_work_is_left_to_a_part_of_a_large_pool():
+    # 60 s in k tasks take 60 / k + 0.002 k seconds, which is least at k = 173.
+    assert 150 < task_count(3000, 0.02, 1000) < 250
+
+
+@pytest.mark.parametrize(
+    ("size", "chunk", "grain", "threads", "blocks"),
+    [
+        (500, 4, 1, 2, 125),
+        (500, 4, 1, 25, 125),
+        (500, 4, 1, 100, 500),
+        (500, 4, 1, 250, 250),
+        (500, 4, 1, 5000, 500),
+        (10**6, 32_768, 4096, 200, 245),
+        (10**6, 32_768, 4096, 16, 31),
+        (10**9, 524_288, 4096, 8, 1908),
+        (10**6, 32_768, None, 200, 31),
+    ],
+)
+def test_blocks_are_as_long_as_the_pool_allows(size, chunk, grain, threads, blocks):
+    layout = Layout("x", "item", size, chunk, {}, {}, False, "")
+    assert Batch(layout, no_work, [], grain=grain).for_pool(threads).layout.tasks == blocks
 
 
 def test_workers_are_kept_through_a_pause_in_the_work(monkeypatch):

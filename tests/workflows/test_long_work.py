@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import ghdask
-from ghdask.engine import pool
+from ghdask.engine import pool, threads
 from ghdask.fitting.calibration import calibrate
 from ghdask.risk import draws
 from ghdask.workflows.runner import prepare
@@ -61,13 +61,13 @@ def test_an_interrupt_abandons_a_task_that_will_not_end(monkeypatch, request):
     # A shell starts a background job with SIGINT ignored.
     inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
-    monkeypatch.setattr(pool, "_GRACE_SECONDS", 0.01)
+    monkeypatch.setattr(threads, "_GRACE_SECONDS", 0.01)
     release, ended, seen = threading.Event(), threading.Event(), []
 
     def endless(_item):
         signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
         release.wait(60)
-        seen.append(pool.is_abandoned())
+        seen.append(threads.is_abandoned())
         ended.set()
 
     with pytest.raises(KeyboardInterrupt):
