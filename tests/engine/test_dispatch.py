@@ -14,10 +14,11 @@ from distributed.core import Status
 import ghdask
 from ghdask.engine.clusters import client_pool, dispatch, tasks
 from ghdask.engine.clusters.client_pool import ClientPool
+from ghdask.engine.clusters.on_workers import fitness_check
 from ghdask.engine.clusters.parcels import Depot
 from ghdask.engine.clusters.resources import allow_open_files
 from ghdask.engine.clusters.supply import local_cluster
-from ghdask.engine.folders import open_folder
+from ghdask.engine.folders import PROBE, open_folder
 from ghdask.engine.pool import FAN_IN, ThreadPool, at_once
 from tests.processes import wait_until
 
@@ -115,9 +116,16 @@ def test_a_worker_that_fails_everything_does_not_fail_the_run(pool, cluster):
     def work(item):
         if get_worker().address == broken:
             raise ghdask.RunError("cannot write")
+        time.sleep(0.15)  # Long enough for Dask to think stealing worth while.
         return item
 
-    assert pool.map(work, range(60)) == list(range(60))
+    assert pool.map(work, range(24)) == list(range(24))
+
+
+def test_a_folder_that_shows_late_is_waited_for(tmp_path):
+    folder = open_folder(tmp_path)
+    threading.Timer(0.2, folder.write_json, (PROBE, "token")).start()
+    assert fitness_check(folder.location, "token")() == ""
 
 
 @pytest.mark.parametrize(

@@ -71,6 +71,8 @@ class Dispatch:
         self._killings: Counter[int] = Counter()
         self._failures: defaultdict[int, list[str]] = defaultdict(list)
         self._retries: list[_Retry] = []
+        self._only_to: dict[Any, list[str]] = {}
+        self._told_of: set[str] = set()
         self._rescued_at = 0.0
         # Dask's futures of finished tasks, and Python's own Futures of finished fetches of their reports.
         self._events: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -84,7 +86,7 @@ class Dispatch:
             while self._groups.unfinished:
                 raise_if_stopped()
                 self._roster.watch(self, self._groups.workers_wanted())
-                self._rescue_from_paused()
+                self._rescue()
                 self._submit_retries()
                 self._submit_new(is_early=time.monotonic() - began < FIRST_SECONDS)
                 self._take_in(_arrivals(self._events))
@@ -98,15 +100,17 @@ class Dispatch:
     def _threads(self) -> int:
         return sum(self._roster.running.values())
 
-    def _submit(self, runs: list[range], **placement: Any) -> None:
+    def _submit(self, runs: list[range], only_to: list[str] | None = None) -> None:
         most_seconds = 3 * target_seconds(self._threads)
         # Dask hashes a bytearray, but would spell out plain bytes as text.
         orders = [(bytearray(cloudpickle.dumps(self._items[run.start : run.stop])), most_seconds) for run in runs]
         keys = [(self._key, self._submitted + i) for i in range(len(runs))]
         self._submitted += len(runs)
         with connected():
-            futures = self._client.map(self._runner, orders, key=keys, **placement)
+            futures = self._client.map(self._runner, orders, key=keys, workers=only_to)
         self._in_flight.update(zip(futures, runs, strict=True))
+        if only_to:
+            self._only_to.update(dict.fromkeys(futures, only_to))
         for future in futures:
             future.add_done_callback(self._events.put)
 
@@ -128,20 +132,24 @@ class Dispatch:
         for retry in [retry for retry in self._retries if retry.when <= time.monotonic()]:
             self._retries.remove(retry)
             others = [worker for worker in self._roster.running if worker not in retry.failed_on]
-            offered = random.sample(others, min(len(others), _WORKERS_OFFERED))
-            self._submit([retry.run], **({"workers": offered, "allow_other_workers": True} if offered else {}))
+            # Strictly, since a worker that fails everything is always idle, and would steal the task back.
+            self._submit([retry.run], random.sample(others, min(len(others), _WORKERS_OFFERED)) or None)
 
-    def _rescue_from_paused(self) -> None:
-        """Dask leaves a paused worker the tasks that it already had, however idle the others are."""
-        now = time.monotonic()
-        paused = [worker for worker, since in self._roster.paused.items() if now - since > PAUSED_SECONDS]
-        if not (paused and self._roster.running) or now - self._rescued_at < PAUSED_SECONDS:
+    def _rescue(self) -> None:
+        """Dask leaves a task with a paused worker, or waiting for workers that have gone, however idle the rest are."""
+        now, running = time.monotonic(), self._roster.running
+        if not running or now - self._rescued_at < PAUSED_SECONDS:
             return
         self._rescued_at = now
+        self._only_to = {future: own for future, own in self._only_to.items() if future in self._in_flight}
+        stuck = {future for future, own in self._only_to.items() if running.keys().isdisjoint(own)}
+        paused = [worker for worker, since in self._roster.paused.items() if now - since > PAUSED_SECONDS]
         with connected():
-            held = {tuple(key) for keys in self._client.processing(paused).values() for key in keys}
-            stuck = [future for future in self._in_flight if future.key in held]
-            self._client.cancel(stuck)
+            if paused:
+                held = {tuple(key) for keys in self._client.processing(paused).values() for key in keys}
+                stuck |= {future for future in self._in_flight if future.key in held}
+            if stuck:
+                self._client.cancel(list(stuck))
         for future in stuck:
             self._groups.give_back(self._in_flight.pop(future))
 
@@ -182,7 +190,8 @@ class Dispatch:
         failed_on = self._failures[run[min(len(report.results), len(run) - 1)]]
         if isinstance(error, InputError) or len(failed_on) == len(RETRY_SECONDS):
             raise error
-        if not any(report.worker in workers for workers in self._failures.values()):
+        if report.worker not in self._told_of:
+            self._told_of.add(report.worker)
             logging.getLogger("ghdask").warning(
                 "worker %s failed a task of %s, which is tried again: %r", report.worker, self._name, error
             )

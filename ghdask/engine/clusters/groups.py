@@ -36,7 +36,7 @@ def _task_length(count: int, unsent: int, seconds_an_item: float, threads: int) 
     useful = max(min(threads, math.sqrt(count * seconds_an_item / _TASK_SECONDS)), 1)
     longest = target_seconds(round(useful)) / seconds_an_item
     shortest = min(longest / _SHRINKING, count / useful)
-    return max(1, round(min(longest, max(unsent / (3 * useful), shortest))))
+    return max(1, round(min(longest, max(unsent / (2 * useful), shortest))))
 
 
 def task_count(count: int, seconds_an_item: float, threads: int) -> int:

@@ -17,6 +17,8 @@ def fitness_check(location: str = "", token: str = "") -> Callable[[], str]:
     version, code, key = __version__, code_digest(), PROBE
 
     def check() -> str:
+        import time
+
         try:
             import ghdask
         except ImportError:
@@ -33,12 +35,17 @@ def fitness_check(location: str = "", token: str = "") -> Callable[[], str]:
                 f"has other code under the version number {version} ({source.code_digest()}, not {code}); "
                 "install the same build everywhere, and restart the workers"
             )
-        try:
-            if not location or open_folder(location).read_json(key) == token:
-                return ""
-            cause = "its files are not there"
-        except Exception as error:
-            cause = str(error)
+        if not location:
+            return ""
+        # A network disk may take a moment to show a new file, or fail in passing.
+        for pause in (0, 0.5, 2):
+            time.sleep(pause)
+            try:
+                if open_folder(location).read_json(key) == token:
+                    return ""
+                cause = "its files are not there"
+            except Exception as error:
+                cause = str(error)
         return f"cannot see {location} ({cause}); use a shared disk, or --out s3://..."
 
     return check
