@@ -113,7 +113,8 @@ BENCHMARKS = {
         ),
         *(release.against_release, release.overnight),
         *(commands.million_ledger_rows, commands.paper, limits.billion, limits.second_worker, limits.many_tasks),
-        many_workers.sleeping_workers,
+        *(many_workers.delivery, many_workers.busy_workers, many_workers.reduction, many_workers.serial_part),
+        *(many_workers.sleeping_workers, many_workers.prediction),
     )
 }
 

@@ -1,96 +1,228 @@
-"""The scheduler's limit, with hundreds of workers in one process whose work only sleeps."""
+"""Large pools: what the driver pays for them, how busy they are kept, and how well that is predicted."""
 
-import asyncio
-import logging
-import resource
-import subprocess
+import re
 import sys
+import tempfile
+import threading
 import time
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cache, partial
+from pathlib import Path
 
-import dask
 import numpy as np
 import psutil
-from distributed import Client, Scheduler, Worker
 
-from benchmarks.harness import ROOT, verdict
-from ghdask.engine.clusters.client_pool import ClientPool
+from benchmarks.harness import GHDASK, ROOT, compound_cell, measure, verdict
+from benchmarks.release import write_overnight_job
+from benchmarks.sleepers import PROCESSES, Sleep, sleepers, spans
+from ghdask.engine.batch import complete
+from ghdask.engine.clusters.resources import Resources, open_pool
+from ghdask.engine.folders import open_folder
+from ghdask.engine.forecast import Step, forecast
+from ghdask.engine.pool import ThreadPool
+from ghdask.engine.run_state import claim
+from ghdask.engine.store import Store
+from ghdask.job.job_file import load_job
+from ghdask.risk.draws import DrawSeries, StoredDraws, tail_sums
+from ghdask.risk.tail_sums import TailSummation
+from ghdask.sampling.streams import BLOCK
+from ghdask.workflows.runner import prepare
+from ghdask.workflows.workflow import work_through
 
-# With many more, the one process that holds them all is the limit, and not the scheduler.
-WORKERS = 400
-# A default block of draws lasts about this long.
-BLOCK_SECONDS = 0.1
-# Of work for each worker.
-RUN_SECONDS = 45
-_WHERE = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
-# So many workers' own monitors would fill the one core that they share.
-_QUIET = {
-    "distributed.admin.tick.interval": "1h",
-    "distributed.admin.tick.cycle": "1h",
-    "distributed.admin.system-monitor.interval": "1h",
-    "distributed.worker.profile.enabled": False,
-}
+BANK = ROOT / "jobs" / "bank_56_cells.toml"
+LEVELS = [0.99, 0.999]
+BLOCK_SECONDS = 2.0
+# Prints the command's time in which it waited for no task. Its clock starts with the process.
+_SERIAL = """
+import sys, time, psutil
+from ghdask.cli import main
+from ghdask.engine import pool
+spells = []
+record = pool.Spell.__init__
+def recorded(spell, *fields, **keys):
+    record(spell, *fields, **keys)
+    spells.append(spell)
+pool.Spell.__init__ = recorded
+try:
+    main()
+finally:
+    print("covered", pool.seconds_covered(spells))
+"""
 
 
-async def _schedule():
-    async with Scheduler(port=0, **_WHERE) as scheduler:
-        print(scheduler.address, flush=True)
-        await scheduler.finished()
+@cache
+def _bank():
+    return prepare(load_job(BANK, []))
 
 
-async def _work(address):
-    dask.config.set(_QUIET)
-    options = {"nthreads": 1, "memory_limit": 0, "heartbeat_interval": "5s", **_WHERE}
-    workers = [await Worker(address, **options) for _ in range(WORKERS)]
-    await workers[0].finished()
+@contextmanager
+def _folder():
+    with tempfile.TemporaryDirectory() as scratch:
+        yield open_folder(scratch)
 
 
-def _start(*arguments):
-    command = [sys.executable, "-m", "benchmarks.many_workers", *arguments]
-    return psutil.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, text=True)
+@contextmanager
+def _peak_memory():
+    """Gives a list, whose one item will be the most that this process grew by."""
+    process, ended, grown = psutil.Process(), threading.Event(), [0]
+    before = process.memory_info().rss
+
+    def watch():
+        while not ended.wait(0.01):
+            grown[0] = max(grown[0], process.memory_info().rss - before)
+
+    threading.Thread(target=watch).start()
+    try:
+        yield grown
+    finally:
+        ended.set()
 
 
-def _sleeper():
-    # By value, so that the workers need not import the benchmarks.
-    seconds = BLOCK_SECONDS
+def delivery():
+    """The scheduler is inside the driver, as it is for a queue's workers."""
+    bank = _bank()
+    with open_pool(Resources(workers=60)) as pool, _folder() as folder:
+        bank.follow(pool.capacity())
+        before = psutil.net_io_counters(pernic=True)["lo"].bytes_sent
+        with _peak_memory() as grown, claim(folder, bank.identity, bank.layouts()) as state:
+            work_through(bank, state, pool)
+        sent = psutil.net_io_counters(pernic=True)["lo"].bytes_sent - before
+    (size,) = [spell.parcel_bytes for spell in pool.spells if spell.name == "results"]
+    text = f"{grown[0] / 1e6:.0f} MB (limit 100), with its draws, reductions and tables"
+    yield verdict("The 56-cell bank on 60 worker processes adds to the driver", text, grown[0] < 100e6)
+    text = f"{size / 1e6:.1f} MB, written once; all messages between all processes came to {sent / 1e6:.1f} MB"
+    # A broadcast would send 60 copies. Heartbeats alone come to about one.
+    yield verdict("Its work", text, sent < 3 * size)
 
-    def sleep(_):
-        began = time.time()
-        time.sleep(seconds)
-        return began, time.time()
 
-    return sleep
+def _most_at_once(times):
+    return max(np.sum((times[:, 0] <= moment) & (moment < times[:, 1])) for moment in times[:, 0])
+
+
+def busy_workers():
+    """The real batches' blocks, with each made to sleep for five seconds."""
+    bootstrap = prepare(load_job(ROOT / "jobs" / "bank.toml", ["bootstrap.replications=500"])).batches[-1]
+    for label, batch, workers in (("500 replications", bootstrap, 500), ("A million years", _bank().batches[0], 200)):
+        with sleepers(workers) as (pool, _), _folder() as folder:
+            layout = batch.for_pool(pool.capacity()).layout
+            store = Store(folder, replace(layout, arrays={"value": ["row"]}, labels={"row": ["x"]}, sharded=False))
+            pool.attach(folder)
+            pool.map(str, range(workers))
+            complete(store, Sleep("value", 1, 5 / layout.chunk, batch.work), pool)
+            busy = _most_at_once(spans(store))
+        yield verdict(label, f"{layout.tasks} blocks, and {busy} of {workers} workers at work at once", busy == workers)
+
+
+def _reduce(store, pool, as_drawn=None):
+    """VaR's order statistics, and the sums behind ES and the allocation."""
+    draws, cells = StoredDraws(store, pool, as_drawn), store.layout.series - 1
+    var = draws.var(list(store.series()), LEVELS)[:, :, 0].copy()
+    summation = TailSummation(var, [False] * len(var), [1.0] * cells, list(var[1:]))
+    draws.summed({"tail": partial(tail_sums, [summation])})
+
+
+def _uniform_cells(start, stop):
+    loss = np.random.default_rng(start).random((1, 56, stop - start))
+    return {"loss": loss, "total": loss.sum(axis=1)}, []
+
+
+def reduction():
+    """Both passes over a stored run, as in `ghdask report`. The store takes 5.6 GB."""
+    arrays = {"total": ["dependence"], "loss": ["dependence", "cell"]}
+    series = DrawSeries(arrays, {"dependence": ["t"], "cell": list(map(str, range(56)))}, 1)
+    with _folder() as folder:
+        store = Store(folder, series.layout("results", 3000 * BLOCK, BLOCK, ""))
+        complete(store, _uniform_cells, ThreadPool())
+        for workers in (2, 100, 1000):
+            with sleepers(workers) as (pool, scheduler):
+                pool.attach(folder)
+                _reduce(Store(folder, replace(store.layout, size=16 * BLOCK)), pool)  # Loads the kernels.
+                began, scheduled = time.process_time(), sum(scheduler.cpu_times()[:2])
+                _reduce(store, pool)
+                seconds, scheduled = time.process_time() - began, sum(scheduler.cpu_times()[:2]) - scheduled
+            text = f"{seconds:.2f} s of the driver's (limit 1), and {scheduled:.1f} s of the scheduler's"
+            yield verdict(f"57 series in 3,000 blocks on {workers:,} workers", text, seconds < 1)
+
+
+def serial_part():
+    """With few replications, as the others add only tasks. The median of three runs."""
+    with tempfile.TemporaryDirectory() as folder:
+        job, _ = write_overnight_job(folder)
+        seconds = []
+        for number in range(4):
+            options = ["--out", f"{folder}/{number}", "--workers", 2, "--set", "bootstrap.replications=8"]
+            run = measure([sys.executable, "-c", _SERIAL, "run", job, *options])
+            seconds.append(run.seconds - float(re.search(r"covered (\S+)", run.output)[1]))
+    serial = np.median(seconds[1:])
+    yield verdict("The overnight job's serial part", f"{serial:.1f} s (limit 8), start-up included", serial <= 8)
+
+
+def _sleeping_run(pool, blocks, block_seconds):
+    """The bank's work is delivered, and each block is stored, ranked and summed. Gives the seconds and the spans."""
+    series = DrawSeries({"total": ["dependence"]}, {"dependence": ["t"]}, 1)
+    work = Sleep("total", 1, block_seconds / BLOCK, _bank().batches[0].work)
+    batch = series.batch(series.layout("results", blocks * BLOCK, BLOCK, ""), work, LEVELS)
+    with _folder() as folder:
+        began = time.perf_counter()
+        store, ranking = Store(folder, batch.layout), batch.reduction(batch.layout)
+        pool.attach(folder)
+        _reduce(store, pool, (ranking, complete(store, work, pool, ranking).summary))
+        return time.perf_counter() - began, spans(store)
+
+
+def _sleeping_steps(blocks):
+    """From a few blocks on one worker, as `ghdask check` measures them."""
+    with sleepers(1) as (pool, _):
+        for _ in range(2):  # The first run loads the kernels.
+            pool.spells.clear()
+            _sleeping_run(pool, 6, BLOCK_SECONDS)
+        return [Step.like(spell, blocks, blocks / spell.items) for spell in pool.spells], pool.task_seconds(200)
 
 
 def sleeping_workers():
-    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
-    processes = [scheduler := _start()]
-    try:
-        address = scheduler.stdout.readline().strip()
-        processes.append(_start(address))
-        with Client(address) as client:
-            pool = ClientPool(client, 600)
-            client.wait_for_workers(WORKERS, timeout=600)
-            pool.each(_sleeper(), range(WORKERS), lambda *_: None)  # As in a run, whose check has loaded ghdask.
+    blocks_a_worker = 45
+    for workers in (50, 100, 200, 400):
+        blocks = workers * blocks_a_worker
+        steps, task_seconds = _sleeping_steps(blocks)
+        # A process reads the work once for all its workers.
+        steps = [replace(step, parcel_bytes=step.parcel_bytes * PROCESSES // workers) for step in steps]
+        predicted = sum(forecast([step], workers, task_seconds, 1e9).seconds for step in steps)
+        with sleepers(workers) as (pool, scheduler):
+            _sleeping_run(pool, workers, 0.5)  # Each process loads the kernels.
             busy = sum(scheduler.cpu_times()[:2])
-            each = pool.task_seconds(1000)
-            own = (sum(scheduler.cpu_times()[:2]) - busy) / 1000
-            print(f"       An empty task takes {each * 1e3:.1f} ms, and {own * 1e3:.1f} ms of the scheduler's core")
-            began, busy = time.perf_counter(), sum(scheduler.cpu_times()[:2])
-            spans = np.array(pool.map(_sleeper(), range(round(WORKERS * RUN_SECONDS / BLOCK_SECONDS))))
-            seconds, busy = time.perf_counter() - began, sum(scheduler.cpu_times()[:2]) - busy
-    finally:
-        for process in processes:
-            process.kill()
-    durations = spans[:, 1] - spans[:, 0]
-    worked, edges = np.histogram(spans.mean(axis=1), 12, weights=durations)
-    shares = " ".join(f"{share:.0%}" for share in worked / np.diff(edges) / WORKERS)
-    print(f"       A block took {durations.mean():.3f} s. At work, by twelfths of {np.ptp(edges):.0f} s: {shares}")
-    efficiency = RUN_SECONDS / seconds
-    text = f"{efficiency:.0%} efficient (target 90%) over {seconds:.0f} s; the scheduler was {busy / seconds:.0%} busy"
-    yield verdict(f"{WORKERS:,} workers on blocks of {BLOCK_SECONDS} s", text, efficiency >= 0.9)
+            seconds, times = _sleeping_run(pool, blocks, BLOCK_SECONDS)
+            busy = sum(scheduler.cpu_times()[:2]) - busy
+        text = f"{predicted:.1f} s, against {seconds:.1f} s measured"
+        yield verdict(f"The prediction for {workers} sleeping workers", text, abs(predicted / seconds - 1) <= 0.25)
+    slept, span = np.mean(times[:, 1] - times[:, 0]), np.ptp(times)
+    first, last = np.sort(times[:, 0])[workers - 1] - times.min(), times.max() - np.sort(times[:, 1])[-workers]
+    print(
+        f"       A sleep of {BLOCK_SECONDS} s took {slept:.3f} s. The workers began within {first:.1f} s, and ended "
+        f"within {last:.1f} s. Delivery and reduction took {seconds - span:.1f} s"
+    )
+    efficiency = blocks_a_worker * BLOCK_SECONDS / seconds
+    text = f"{efficiency:.0%} efficient (target 90%); the scheduler was {busy / seconds:.0%} busy"
+    yield verdict(f"{workers} workers in {PROCESSES} processes", text, efficiency >= 0.9)
 
 
-if __name__ == "__main__":
-    logging.disable(logging.CRITICAL)
-    asyncio.run(_work(sys.argv[1]) if sys.argv[1:] else _schedule())
+def prediction():
+    """`ghdask check --workers N` against the whole command."""
+    with tempfile.TemporaryDirectory() as folder:
+        overnight, _ = write_overnight_job(folder)
+        Path(folder, "cell.toml").write_text(f"draws = 1e8\n{compound_cell(100)}")
+        jobs = {
+            "The 56-cell bank": [BANK],
+            "The demo": [ROOT / "jobs" / "bank.toml"],
+            "10^8 draws": [Path(folder, "cell.toml")],
+            "The overnight job, with 100 replications": [overnight, "--set", "bootstrap.replications=100"],
+        }
+        for label, job in jobs.items():
+            measure([*GHDASK, "check", *job, "--workers", 1])  # Compiles.
+            for workers in (1, 2):
+                said = measure([*GHDASK, "check", *job, "--workers", workers]).output
+                predicted = float(re.search(r"Time: about ([\d,.]+) s", said)[1].replace(",", ""))
+                with tempfile.TemporaryDirectory() as out:
+                    seconds = measure([*GHDASK, "run", *job, "--out", out, "--workers", workers]).seconds
+                text = f"{predicted:.1f} s predicted, against {seconds:.1f} s"
+                yield verdict(f"{label}, on {workers}", text, abs(predicted / seconds - 1) <= 0.25)
