@@ -1,11 +1,15 @@
 import os
 
+import dask.system
 import pytest
 
 from tests.support import DATA, ROOT
 
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
+
+# Blocks follow the pool, and some tests count them.
+dask.system.CPU_COUNT = 2
 
 # pytest's warning filters do not reach the commands and workers that tests start; this folder's sitecustomize does.
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(ROOT / "tests" / "site")]))

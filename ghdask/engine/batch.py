@@ -15,8 +15,9 @@ from ghdask.numerics import Compiled, Floats
 
 # A pool this small loses little to uneven blocks, so all such pools write the same files.
 _FEW_THREADS = 4
-# Longer blocks make fewer files, and may take this many times as long as the shortest would.
-_SLOWER = 1.1
+# Longer blocks make fewer files. Beside the shortest, they may take this many times as long, and must busy this share
+# of the threads.
+_SLOWER, _NEARLY_ALL = 1.1, 0.85
 
 # work(start, stop) gives each array's values for those items, and notes to keep with them.
 Work = Callable[[int, int], tuple[Mapping[str, Floats], list[str]]]
@@ -57,7 +58,7 @@ class Batch:
     reduction: Callable[[Layout], Reduction[Any]] | None = None
 
     def for_pool(self, threads: int) -> "Batch":
-        """With the longest blocks that give each of so many threads one, and end about as soon as any would."""
+        """With the longest blocks that keep so many threads busy, and end about as soon as any would."""
         layout, grain = self.layout, self.grain
         if grain is None or threads <= _FEW_THREADS or not layout.size:
             return self
@@ -69,7 +70,7 @@ class Batch:
             return math.ceil(blocks(chunk) / threads) * min(chunk, layout.size)
 
         def serves(chunk: int) -> bool:
-            fills_the_pool = blocks(chunk) >= min(threads, blocks(grain))
+            fills_the_pool = blocks(chunk) >= _NEARLY_ALL * min(threads, blocks(grain))
             return fills_the_pool and busiest_share(chunk) <= _SLOWER * busiest_share(grain)
 
         chunk = next(filter(serves, range(layout.chunk, 0, -grain)))

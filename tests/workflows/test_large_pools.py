@@ -66,7 +66,7 @@ def blocks(out):
     [
         pytest.param("fitted", {"results": 37, "bootstrap": 6, "fit_tests": 9, "tilted_0": 32}, marks=pytest.mark.long),
         ("covered", {"results": 25}),
-        ("sweep", {"results": 3 * 13}),
+        ("sweep", {"results": 3 * 7}),
     ],
 )
 def test_a_large_pool_gives_the_same_tables_from_shorter_blocks(client, tmp_path, name, expected):

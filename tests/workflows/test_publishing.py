@@ -18,6 +18,7 @@ from ghdask.engine.run_state import status
 from ghdask.engine.store import Store
 from ghdask.workflows.report_again import report_again
 from ghdask.workflows.runner import execute, prepare
+from ghdask.workflows.sweep import Sweep
 from ghdask.workflows.verify import verify
 from tests.processes import bits
 from tests.support import ROOT, command, lognormal
@@ -195,6 +196,7 @@ def test_a_stopped_rerun_is_shown_kept_and_resumed(tmp_path, monkeypatch):
 
 def test_a_sweep_goes_back_is_replaced_and_verifies_only_its_own_points(tmp_path, monkeypatch):
     out = tmp_path / "out"
+    monkeypatch.setattr(Sweep, "follow", lambda *_: None)  # One point at a time, so that the stop falls between two.
     first = run(out, SWEEP).table("sweep")
     with pytest.raises(ghdask.InputError, match="--replace"):
         run(out, SWEEP | {"seed": 2})
