@@ -95,10 +95,16 @@ def _remove(paths: list[Path]) -> None:
 
 
 class KernelCache(FunctionCache):  # type: ignore[misc]
+    # Whether this process has had to compile any kernel.
+    has_missed = False
+
     def __init__(self, function: Any) -> None:
         super().__init__(function)
         self._cache_file = _CacheFiles(self._cache_path, self._impl.filename_base)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         rtsys.initialize(context)
-        return self._load_overload(signature, context)
+        compiled = self._load_overload(signature, context)
+        if compiled is None:
+            KernelCache.has_missed = True
+        return compiled

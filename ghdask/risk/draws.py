@@ -13,7 +13,7 @@ import numpy as np
 from ghdask.engine.batch import Batch, Trial, Work
 from ghdask.engine.pool import InlinePool, Pool
 from ghdask.engine.ranking import Ranking, Windows
-from ghdask.engine.reduce import Summing, order_statistics, reader_of, reduced, rounded
+from ghdask.engine.reduce import Summing, exact_sums, order_statistics, reader_of, reduced, rounded
 from ghdask.engine.store import Layout, Read, Series, Store
 from ghdask.model import Model
 from ghdask.numerics import Floats, Ints
@@ -148,6 +148,11 @@ def _model_sums(read: Read, summation: TailSummation, d: int) -> Floats:
 def tail_sums(summations: Sequence[TailSummation], read: Read) -> Floats:
     """[block, dependence, series, level, quantity], given a summation for each dependence model."""
     return np.stack([_model_sums(read, summation, d) for d, summation in enumerate(summations)], axis=1)
+
+
+def compile_reductions() -> None:
+    summation = TailSummation(np.zeros((2, 1)), [False, False], [1.0], [np.zeros(1)])
+    exact_sums(summation(np.zeros(1), lambda _: np.zeros(1)))
 
 
 class StoredDraws(Draws):

@@ -53,6 +53,9 @@ def execute(
         with claim(folder, workflow.identity, workflow.layouts(), replace, workflow.inner_runs()) as state:
             with workers:
                 if processes and not resources.chosen and workflow.needs_processes():
-                    pool = workers.enter_context(open_pool(resources.in_processes(), progress))
+                    resources = resources.in_processes()
+                    pool = workers.enter_context(open_pool(resources, progress))
+                if resources.chosen:
+                    workflow.compile()
                 work_through(workflow, state, pool)
             return publish(workflow.outputs, state, present)

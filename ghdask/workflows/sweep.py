@@ -107,6 +107,9 @@ class Sweep(Workflow):
         scale = items / items_of_first if items_of_first else len(self._points)
         return [replace(trial, time_scale=scale * trial.time_scale) for trial in first.trials(axis)]
 
+    def compile(self) -> None:
+        self._prepare(self._points[0].job).compile()
+
     def follow(self, threads: int) -> None:
         self._at_once = min(len(self._points), threads, _MOST_AT_ONCE)
         self._threads_a_point = math.ceil(threads / self._at_once)

@@ -18,10 +18,13 @@ from ghdask.engine.portability import KeptTables
 from ghdask.engine.run_state import InnerRuns, RunState
 from ghdask.engine.store import Layout, Store
 from ghdask.job.job_file import plain
+from ghdask.kernel_cache import KernelCache
+from ghdask.mapping import step
 from ghdask.notes import Note, warning
 from ghdask.numerics import tables_of
 from ghdask.results import Run
 from ghdask.results.outputs import Outputs
+from ghdask.risk.draws import compile_reductions
 from ghdask.workflows.estimate import core_seconds
 
 # Shown a run before it is published; gives back any pages and plots to publish with it.
@@ -121,6 +124,16 @@ class Workflow(ABC):
 
     def needs_processes(self) -> bool:
         return core_seconds(self.trials("replication")) > _WORTH_PROCESSES
+
+    def compile(self) -> None:
+        """Compile the kernels here, so that the workers find them in the cache."""
+        with step("kernels compiled"):
+            compile_reductions()
+            for trial in self.trials("draw"):
+                trial.run()
+            # The other trials take a second or so, which only a cache that lacks something repays.
+            for trial in self.trials() if KernelCache.has_missed else ():
+                trial.run()
 
 
 def _gave_a_tail_start(root: Folder) -> bool:
