@@ -14,12 +14,13 @@ from ghdask.engine.forecast import Forecast, Limit, Step, forecast
 from ghdask.engine.pool import Spell
 from ghdask.engine.run_state import RunState
 from ghdask.engine.store import Layout
-from ghdask.job.job_file import sweep_points
 from ghdask.job.schema import Job
 from ghdask.mapping import step
+from ghdask.results import Run
 from ghdask.risk.precision import FEWEST_SAMPLES
 from ghdask.simulation.importance import LARGEST_PIECE
 from ghdask.workflows.runner import execute, prepare
+from ghdask.workflows.sweep import Sweep
 from ghdask.workflows.workflow import Present, Workflow
 
 _REPLICATIONS = 6
@@ -68,7 +69,7 @@ def _by_name(forecasts: list[Forecast]) -> list[Forecast]:
 
 @dataclass(frozen=True)
 class Rehearsal:
-    """Of a job, or of a sweep's first point."""
+    """Of a job, or of a sweep's largest point."""
 
     # Of starting and stopping a local cluster, and of all else that the worker did not do.
     starting: float
@@ -109,6 +110,10 @@ class Rehearsal:
         return Prediction(_by_name([driver, *(of([one]) for one in steps)]), sum(one.seconds for one in in_turn), limit)
 
 
+def _no_page(point: Run) -> dict[str, bytes]:
+    return {}
+
+
 def _bandwidth(copy: Workflow) -> float:
     draws = [layout for layout in copy.layouts() if layout.split]
     seconds = sum(copy.outputs.timings[layout.name]["writing"] for layout in draws)
@@ -118,9 +123,11 @@ def _bandwidth(copy: Workflow) -> float:
 
 def rehearse(job: Job, workflow: Workflow, present: Present, is_warm: bool = False) -> Rehearsal:
     """`workflow` is the job's. If `is_warm`, the worker has run the copy before, and so has loaded all it needs."""
-    if job.sweep is not None:
-        job, present = sweep_points(job)[0].job, lambda _: {}  # A point has no page.
-    chunk = next((layout.chunk for layout in workflow.planned() if layout.name == "results" and layout.size), 0)
+    layouts = workflow.planned()
+    if isinstance(workflow, Sweep):
+        job, layouts = workflow.largest_point()
+        present = _no_page
+    chunk = next((layout.chunk for layout in layouts if layout.name == "results" and layout.size), 0)
 
     def plan() -> Workflow:
         copies.append(prepare(_small_copy(job, chunk)))

@@ -16,7 +16,7 @@ from ghdask.engine.store import Layout
 from ghdask.errors import about
 from ghdask.job.job_file import Point, place_of, plain, sweep_axes, sweep_points
 from ghdask.job.schema import Job
-from ghdask.mapping import step
+from ghdask.mapping import Advance, step
 from ghdask.notes import Note
 from ghdask.results import Run, notes_of
 from ghdask.results.csv_files import Columns
@@ -95,6 +95,16 @@ class Sweep(Workflow):
     def planned(self) -> list[Layout]:
         return [layout for plan in self._plans for layout in plan.layouts]
 
+    def largest_point(self) -> tuple[Job, list[Layout]]:
+        """The one with the most batches, and among those the most to store."""
+
+        def size(place: int) -> tuple[int, int]:
+            filled = [layout for layout in self._plans[place].layouts if layout.size]
+            return len(filled), sum(layout.stored_bytes for layout in filled)
+
+        place = max(range(len(self._points)), key=size)
+        return self._points[place].job, self._plans[place].layouts
+
     def inner_runs(self) -> InnerRuns:
         by_point = zip(self._points, self._plans, strict=True)
         return {_folder_name(point): (plan.identity, plan.layouts) for point, plan in by_point}
@@ -125,14 +135,20 @@ class Sweep(Workflow):
             work_through(workflow, own_state, pool, is_one_of_many=True)
             return publish(workflow.outputs, own_state, lambda _: {})
 
-    def _gathered(self, state: RunState, pool: Pool, point: Point) -> _Gathered:
+    def _gathered(self, state: RunState, pool: Pool, advance: Advance, point: Point) -> _Gathered:
         run = self._run_point(point, state, pool)
+        advance(1)
         place = point.columns | {"point": _folder_name(point)}
         further = {table: [place | row for row in untyped_rows_of(run, table)] for table in _FURTHER_TABLES}
         return _Gathered(point_rows(place, run), further, [note.about(str(point)) for note in notes_of(run)])
 
     def conclude(self, state: RunState, pool: Pool) -> None:
-        points = at_once(partial(self._gathered, state, pool), self._points, self._at_once)
+        # A value that is repeated gives equal points, which share a folder.
+        distinct = {_folder_name(point): point for point in self._points}
+        with pool.progress("points run", len(distinct), if_slow=True) as advance:
+            gathered = at_once(partial(self._gathered, state, pool, advance), list(distinct.values()), self._at_once)
+        by_folder = dict(zip(distinct, gathered, strict=True))
+        points = [by_folder[_folder_name(point)] for point in self._points]
         rows = [row for point in points for row in point.rows]
         self.outputs.add_as("sweep", rows)
         for table in _FURTHER_TABLES:

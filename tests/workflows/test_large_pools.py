@@ -17,6 +17,7 @@ from ghdask.engine.folders import open_folder
 from ghdask.engine.pool import ThreadPool
 from ghdask.engine.store import Store
 from ghdask.workflows import workflow
+from ghdask.workflows.runner import prepare
 from ghdask.workflows.verify import verify
 from tests.processes import wait_until
 from tests.support import ROOT, THREE_CELLS, command, run_job
@@ -113,6 +114,24 @@ def test_batches_and_points_are_under_way_at_once(client, tmp_path, monkeypatch,
 
     monkeypatch.setattr(workflow, "complete", together)
     assert ghdask.run(job, tmp_path, client).tables and not all_have_begun.broken
+
+
+def test_a_repeated_point_is_run_once_and_keeps_its_rows(tmp_path, monkeypatch):
+    complete, stores = workflow.complete, []
+
+    def noted(store, *others):
+        stores.append(store)
+        return complete(store, *others)
+
+    monkeypatch.setattr(workflow, "complete", noted)
+    table = run_job(tmp_path, cells=THREE_CELLS, draws=5000, levels=[0.9], sweep={"seed": [2, 2, 3]}).table("sweep")
+    assert table.seed.tolist() == [2, 2, 3] and len(stores) == 2
+
+
+def test_a_sweep_is_predicted_from_its_largest_point():
+    sweep = prepare(ghdask.Job(cells=THREE_CELLS, sweep={"draws": [1000, 10**8], "method": ["fft", "simulation"]}))
+    job, (layout,) = sweep.largest_point()
+    assert (job.method, job.draws, layout.size) == ("simulation", 10**8, 10**8)
 
 
 def test_the_dashboard_is_served_on_loopback_at_the_address_that_is_told(client):
