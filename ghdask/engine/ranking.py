@@ -134,6 +134,10 @@ class Ranking:
                 columns.append(column)
         return np.column_stack(columns)
 
+    @property
+    def keeps_everything(self) -> bool:
+        return self._margin(self.ranks[0], 0, 0.0) > self.size
+
     def widened(self) -> "Ranking":
-        """With windows at least four times as wide. In the end they hold everything."""
+        """With windows at least four times as wide."""
         return replace(self, surety=16 * self.surety)

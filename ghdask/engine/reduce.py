@@ -12,6 +12,7 @@ import numpy as np
 from ghdask.engine.pool import Pool, Summary
 from ghdask.engine.ranking import Ranking, Windows
 from ghdask.engine.store import Layout, Read
+from ghdask.errors import RunError
 from ghdask.numerics import Floats, Ints, kernel
 
 # A float is an integer times 2^-1074. That integer is held in 32-bit digits, each in 64 bits to leave room for carries.
@@ -55,7 +56,13 @@ def reduced(blocks: Blocks, reduction: Reduction[Summary], pool: Pool, verb: str
 def order_statistics(blocks: Blocks, ranking: Ranking, pool: Pool, summary: Windows | None = None) -> Floats:
     """[series, rank]. A `summary` that was made as the blocks were drawn spares reading them."""
     values = ranking.values(summary or reduced(blocks, ranking, pool, "ranked"))
-    return order_statistics(blocks, ranking.widened(), pool) if values is None else values
+    if values is not None:
+        return values
+    if ranking.keeps_everything:
+        raise RunError(
+            "some draws are not numbers, so they cannot be ranked; the model is too heavy for floating point"
+        )
+    return order_statistics(blocks, ranking.widened(), pool)
 
 
 @kernel

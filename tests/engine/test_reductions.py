@@ -9,6 +9,7 @@ from ghdask.engine.pool import ThreadPool
 from ghdask.engine.ranking import SURETY, Ranking
 from ghdask.engine.reduce import exact_sums, order_statistics, rounded
 from ghdask.engine.store import Layout, Store
+from ghdask.errors import RunError
 
 N = 30_011
 RANDOM = np.random.default_rng(3)
@@ -52,6 +53,12 @@ def test_items_in_random_order_are_ranked_as_they_are_made(tmp_path):
 def test_a_window_that_missed_says_so(tmp_path):
     ranking = Ranking([("value", (0,))], [N // 2], N)
     assert ranking.values(stored(tmp_path, SERIES["rising"][None], 3000, ranking)[1].summary) is None
+
+
+def test_items_that_are_not_numbers_are_an_error(tmp_path):
+    store, _ = stored(tmp_path, np.full((1, N), np.nan), 7000)
+    with pytest.raises(RunError, match="not numbers"):
+        order_statistics(store, Ranking([("value", (0,))], [N // 2], N), ThreadPool(2))
 
 
 def test_a_summary_grows_as_the_square_root_of_its_items():
