@@ -44,6 +44,8 @@ def execute(
     `processes` lets the default be worker processes, which a script without a main guard cannot start.
     """
     folder = open_folder(out)
+    if folder.in_use():  # Before any job goes to a queue.
+        raise folder.busy()
     with ExitStack() as workers:
         pool = workers.enter_context(open_pool(resources, progress))
         pool.warm_up(__name__)
