@@ -83,8 +83,8 @@ class Rehearsal:
     further_sizes: dict[str, int]
 
     def _step(self, spell: Spell, layouts: list[Layout], runs: int) -> Step:
-        """A spell's name is its store's, with a verb after it for a pass over the blocks."""
-        name = spell.name if spell.name in self.sizes else spell.name.rpartition("_")[0]
+        """A batch and its reduction grow with the store. Any other step is the same in each run."""
+        name = spell.name.removesuffix("_summed").removesuffix("_ranked")
         own = [layout for layout in layouts if layout.name == name and layout.size]
         if not own:
             return Step.like(spell, runs * spell.items, runs)

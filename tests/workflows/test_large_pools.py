@@ -14,9 +14,10 @@ import ghdask
 from ghdask.engine.clusters.dashboard import Dashboard
 from ghdask.engine.clusters.supply import local_cluster
 from ghdask.engine.folders import open_folder
-from ghdask.engine.pool import ThreadPool
+from ghdask.engine.pool import Spell, ThreadPool
 from ghdask.engine.store import Store
 from ghdask.workflows import workflow
+from ghdask.workflows.rehearsal import Rehearsal
 from ghdask.workflows.runner import prepare
 from ghdask.workflows.verify import verify
 from tests.processes import wait_until
@@ -125,13 +126,25 @@ def test_a_repeated_point_is_run_once_and_keeps_its_rows(tmp_path, monkeypatch):
 
     monkeypatch.setattr(workflow, "complete", noted)
     table = run_job(tmp_path, cells=THREE_CELLS, draws=5000, levels=[0.9], sweep={"seed": [2, 2, 3]}).table("sweep")
-    assert table.seed.tolist() == [2, 2, 3] and len(stores) == 2
+    assert table.seed[table.cell == "total"].tolist() == [2, 2, 3] and len(stores) == 2
 
 
 def test_a_sweep_is_predicted_from_its_largest_point():
     sweep = prepare(ghdask.Job(cells=THREE_CELLS, sweep={"draws": [1000, 10**8], "method": ["fft", "simulation"]}))
     job, (layout,) = sweep.largest_point()
     assert (job.method, job.draws, layout.size) == ("simulation", 10**8, 10**8)
+
+
+def test_a_batch_and_its_reduction_are_scaled_to_the_job_and_other_steps_are_not():
+    job = prepare(ghdask.Job(cells=THREE_CELLS, draws=4096 * 1000, chunk=4096))
+    names = ["cells_tabulated", "results", "results_merged", "results_summed"]
+    spells = [Spell(name, 0, 0, items=10, worked=10.0, first=1.0, parcel_bytes=0) for name in names]
+    rehearsal = Rehearsal(
+        0, serial=3.0, task_seconds=0, bandwidth=np.inf, spells=spells, sizes={"results": 40_960}, further_sizes={}
+    )
+    prediction = rehearsal.predicted(job, workers=100, start_up=2)
+    assert [step.seconds for step in prediction.steps] == pytest.approx([5, 1, 10, 1, 10])
+    assert prediction.seconds == pytest.approx(27) and prediction.limit == "workers"
 
 
 def test_the_dashboard_is_served_on_loopback_at_the_address_that_is_told(client):
