@@ -17,6 +17,7 @@ from typer.core import TyperCommand
 
 from ghdask.cli import jobs, losses, stored
 from ghdask.cli.shared import tell
+from ghdask.engine.memory import reuse_freed_memory
 from ghdask.errors import InputError, RunError
 from ghdask.mapping import DISPLAY
 from ghdask.report.progress import show_progress
@@ -121,6 +122,7 @@ def main() -> None:
     # Importing makes millions of objects that last, and the usual threshold has them all searched again and again.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
+    reuse_freed_memory()
     heed_interrupts()
     DISPLAY.set(show_progress)
     try:

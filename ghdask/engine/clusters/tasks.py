@@ -1,6 +1,5 @@
 """What a worker does with one task, once it has been found fit."""
 
-import ctypes
 import pickle
 import sys
 import threading
@@ -8,20 +7,18 @@ import time
 import traceback
 from collections import OrderedDict
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 from ghdask.engine.clusters.parcels import Depot, Parcel
+from ghdask.engine.memory import reuse_freed_memory
 from ghdask.engine.pool import Merging
 from ghdask.engine.store import origin
 
 # A worker holds the work of so many batches, and drops it after so long without a task.
 _MOST_HELD = 8
 _IDLE_SECONDS = 30.0
-# From glibc's malloc.h.
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 @dataclass(frozen=True)
@@ -42,17 +39,6 @@ class Report:
     summary: Parcel | None = None
     # After an error the results only show how far it came.
     error: Exception | None = None
-
-
-def _reuse_freed_memory() -> None:
-    """Under the MALLOC_TRIM_THRESHOLD_ that Dask sets, glibc asks the system anew for every array of 128 KB.
-
-    That slows a refit by half. These are the limits that glibc would reach if it were left alone.
-    """
-    with suppress(AttributeError, OSError, TypeError):  # Another C library.
-        mallopt = ctypes.CDLL(None).mallopt
-        mallopt(_M_MMAP_THRESHOLD, 2**25)
-        mallopt(_M_TRIM_THRESHOLD, 2**26)
 
 
 class _HeldWork:
@@ -79,7 +65,7 @@ class _HeldWork:
         # One BLAS thread gives the same sums everywhere. Setting it is slow, and only an import can undo it.
         if self._modules != len(sys.modules):
             threadpool_limits(1)
-            _reuse_freed_memory()
+            reuse_freed_memory()
             self._modules = len(sys.modules)
         if not self.works:
             threading.Thread(target=self._drop_when_idle, daemon=True).start()
