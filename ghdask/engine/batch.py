@@ -1,5 +1,6 @@
 """The one batch primitive: map a pure function of item numbers over a store's missing blocks."""
 
+import contextvars
 import math
 import time
 from collections import Counter
@@ -31,10 +32,14 @@ def no_work(start: int, stop: int) -> tuple[dict[str, Floats], list[str]]:
 class Trial:
     """A piece of a batch's work that is small enough to time."""
 
-    run: Callable[[], object]
+    work: Callable[[], object]
     # The batch takes this many times as long, and one of its tasks this many times the memory.
     time_scale: float
     memory_scale: float = 1.0
+
+    def run(self) -> None:
+        """As in a task, which spreads nothing and shows nothing."""
+        contextvars.Context().run(self.work)
 
 
 def _with_chunk(layout: Layout, chunk: int) -> Layout:
