@@ -95,6 +95,8 @@ def plain(value: Any) -> Any:
         value = {key: part for key, part in value if part is not None}
     if isinstance(value, Mapping):
         return {str(key): plain(part) for key, part in value.items()}
+    if isinstance(value, np.ndarray) and value.dtype == float and np.isfinite(value).all():
+        return value.tolist()
     if isinstance(value, list | tuple | np.ndarray):
         return [plain(part) for part in value]
     if isinstance(value, np.generic):
