@@ -206,6 +206,13 @@ def sleeping_workers():
     yield verdict(f"{workers} workers in {PROCESSES} processes", text, efficiency >= 0.9)
 
 
+def _predicted_and_measured(job, workers):
+    said = measure([*GHDASK, "check", *job, "--workers", workers]).output
+    predicted = float(re.search(r"Time: about ([\d,.]+) s", said)[1].replace(",", ""))
+    with tempfile.TemporaryDirectory() as out:
+        return predicted, measure([*GHDASK, "run", *job, "--out", out, "--workers", workers]).seconds
+
+
 def prediction():
     """`ghdask check --workers N` against the whole command."""
     with tempfile.TemporaryDirectory() as folder:
@@ -220,9 +227,10 @@ def prediction():
         for label, job in jobs.items():
             measure([*GHDASK, "check", *job, "--workers", 1])  # Compiles.
             for workers in (1, 2):
-                said = measure([*GHDASK, "check", *job, "--workers", workers]).output
-                predicted = float(re.search(r"Time: about ([\d,.]+) s", said)[1].replace(",", ""))
-                with tempfile.TemporaryDirectory() as out:
-                    seconds = measure([*GHDASK, "run", *job, "--out", out, "--workers", workers]).seconds
+                turns = [_predicted_and_measured(job, workers)]
+                # One slow second would decide a short job's ratio.
+                if turns[0][1] < 15:
+                    turns += [_predicted_and_measured(job, workers) for _ in range(2)]
+                predicted, seconds = np.median(turns, axis=0)
                 text = f"{predicted:.1f} s predicted, against {seconds:.1f} s"
                 yield verdict(f"{label}, on {workers}", text, abs(predicted / seconds - 1) <= 0.25)
