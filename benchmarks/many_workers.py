@@ -18,6 +18,7 @@ from benchmarks.release import write_overnight_job
 from benchmarks.sleepers import PROCESSES, Sleep, sleepers, spans
 from ghdask.engine.batch import complete
 from ghdask.engine.clusters.resources import Resources, open_pool
+from ghdask.engine.clusters.supply import local_cluster
 from ghdask.engine.folders import open_folder
 from ghdask.engine.forecast import Step, forecast
 from ghdask.engine.pool import ThreadPool
@@ -145,17 +146,23 @@ def reduction():
             yield verdict(f"57 series in 3,000 blocks on {workers:,} workers", text, seconds < 1)
 
 
+def _serial_seconds(job, *options):
+    """With few replications, as the others add only tasks."""
+    with tempfile.TemporaryDirectory() as out:
+        fewer = ["--set", "bootstrap.replications=2"]
+        run = measure([sys.executable, "-c", _SERIAL, "run", job, "--out", out, *options, *fewer])
+    return run.seconds - float(re.search(r"covered (\S+)", run.output)[1])
+
+
 def serial_part():
-    """With few replications, as the others add only tasks. The median of three runs."""
+    """Each is the median of three runs, after one that compiles."""
     with tempfile.TemporaryDirectory() as folder:
         job, _ = write_overnight_job(folder)
-        seconds = []
-        for number in range(4):
-            options = ["--out", f"{folder}/{number}", "--workers", 2, "--set", "bootstrap.replications=8"]
-            run = measure([sys.executable, "-c", _SERIAL, "run", job, *options])
-            seconds.append(run.seconds - float(re.search(r"covered (\S+)", run.output)[1]))
-    serial = np.median(seconds[1:])
-    yield verdict("The overnight job's serial part", f"{serial:.1f} s (limit 8), start-up included", serial <= 8)
+        with local_cluster(2) as cluster:
+            running = [_serial_seconds(job, "--scheduler", cluster.scheduler_address) for _ in range(4)][1:]
+        own = [_serial_seconds(job, "--workers", 2) for _ in range(3)]
+    for label, seconds in (("on a running cluster", np.median(running)), ("starting two workers", np.median(own))):
+        yield verdict(f"The overnight job's serial part, {label}", f"{seconds:.1f} s (limit 8)", seconds <= 8)
 
 
 def _sleeping_run(pool, blocks, block_seconds):
