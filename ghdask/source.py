@@ -7,7 +7,7 @@ from importlib.resources import files
 from importlib.resources.abc import Traversable
 
 # A file with one of these has code or constants that Numba compiles into kernels.
-_COMPILED = (b"@kernel", b"@inlined", b"intrinsic")
+_COMPILED = (b"@kernel", b"@inlined", b"intrinsic", b"Lanes")
 
 
 def _sources(folder: Traversable, prefix: str = "") -> Iterable[tuple[str, bytes]]:

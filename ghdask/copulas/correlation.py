@@ -10,10 +10,12 @@ from ghdask.errors import InputError, about
 from ghdask.names import cells_among
 from ghdask.notes import Note, info
 from ghdask.numerics import Floats, kernel
+from ghdask.sampling.lanes import WIDTH, Lanes, Memory, lanewise
 from ghdask.specs import Spec, number
 
 _ROUNDING = 1e-10
-_TILE = 256
+# Draws that are correlated at once: with 56 cells, they fill half of the fastest cache.
+_TILE = 32
 
 
 def checked_matrix(correlation: Any, names: Sequence[str]) -> Floats:
@@ -54,33 +56,57 @@ def lower_factor(matrix: Floats) -> Floats:
     return factor / np.sqrt((factor**2).sum(axis=1, keepdims=True))
 
 
-@kernel
-def correlate(factor: Floats, z: Floats) -> None:
-    """z[cell, draw] becomes factor @ z, a cache-sized tile at a time.
+@lanewise
+def _copy_tile_row(source: Memory, target: Memory) -> None:
+    for k in range(0, _TILE, WIDTH):
+        target[k] = source[k]
 
-    Cells are added four at once, so the tile has three spare rows, whose weights are 0.
-    """
-    size = len(factor)
-    tile = np.zeros((size + 3, _TILE))
-    row = np.empty(_TILE)
-    for start in range(0, z.shape[1], _TILE):
-        width = min(_TILE, z.shape[1] - start)
-        for i in range(size):
-            source = z[i, start:]
-            for k in range(width):
-                tile[i, k] = source[k]
-        for i in range(size):
-            row[:] = 0.0
-            for j in range(0, i + 1, 4):
-                a = factor[i, j]
-                b = factor[i, j + 1] if j + 1 <= i else 0.0
-                c = factor[i, j + 2] if j + 2 <= i else 0.0
-                d = factor[i, j + 3] if j + 3 <= i else 0.0
-                for k in range(_TILE):
-                    row[k] += (a * tile[j, k] + b * tile[j + 1, k]) + (c * tile[j + 2, k] + d * tile[j + 3, k])
-            target = z[i, start:]
-            for k in range(width):
-                target[k] = row[k]
+
+def _four_cells(weights: Memory, tile: Memory) -> list[Lanes]:
+    a, b, c, d = (weights.repeated(j) for j in range(4))
+    return [
+        (a * tile[k] + b * tile[k + _TILE]) + (c * tile[k + 2 * _TILE] + d * tile[k + 3 * _TILE])
+        for k in range(0, _TILE, WIDTH)
+    ]
+
+
+@lanewise
+def _start_sums(weights: Memory, tile: Memory, sums: Memory) -> None:
+    for k, terms in enumerate(_four_cells(weights, tile)):
+        sums[k * WIDTH] = terms
+
+
+@lanewise
+def _add_to_sums(weights: Memory, tile: Memory, sums: Memory) -> None:
+    for k, terms in enumerate(_four_cells(weights, tile)):
+        sums[k * WIDTH] += terms
+
+
+@kernel
+def _correlate_tiles(weights: Floats, z: Floats) -> None:
+    """The draws that fill whole tiles. Cells are added four at once, so a tile has three spare rows."""
+    cells, draws = z.shape
+    tile = np.zeros((cells + 3) * _TILE)
+    for start in range(0, draws - draws % _TILE, _TILE):
+        for i in range(cells):
+            _copy_tile_row(((z, i * draws + start), (tile, i * _TILE)))
+        for i in range(cells):
+            row, place = i * weights.shape[1], i * draws + start
+            _start_sums(((weights, row), (tile, 0), (z, place)))
+            for j in range(4, i + 1, 4):
+                _add_to_sums(((weights, row + j), (tile, j * _TILE), (z, place)))
+
+
+def correlate(factor: Floats, z: Floats) -> None:
+    """z[cell, draw] becomes factor @ z, for a lower triangular factor. Unlike BLAS, it rounds alike on every CPU."""
+    cells, draws = z.shape
+    weights = np.hstack([factor, np.zeros((cells, 3))])
+    _correlate_tiles(weights, z)
+    if left := draws % _TILE:
+        padded = np.zeros((cells, _TILE))
+        padded[:, :left] = z[:, -left:]
+        _correlate_tiles(weights, padded)
+        z[:, -left:] = padded[:, :left]
 
 
 def has_matrix(keys: Mapping[str, Any]) -> bool:

@@ -1,7 +1,7 @@
 """The kernels that sample a quantile table. They only add and multiply, so every CPU agrees.
 
 A look-up has two steps. *Locating* turns a signed tail (see streams.py) into the offset of its piece in
-the table (see tables.py) and its place in [0, 1) along that piece. *Evaluating* takes the piece's cubic there.
+the table (see tables.py), and keeps its size. *Evaluating* takes the piece's cubic at that size's place along it.
 """
 
 import math
@@ -9,97 +9,106 @@ import math
 import numpy as np
 
 from ghdask.numerics import Floats, Ints, Words, kernel
-from ghdask.sampling.lanes import WIDTH, Lanes, Memory, lanewise, stretch_layer_sum, stretch_sum
-from ghdask.sampling.streams import BLOCK, LANES, SIGN, STRIDE, next_words, seed_lanes, tails_of, u64
+from ghdask.sampling.lanes import WIDTH, Lanes, Memory, lanewise, stretch_layer_sum, stretch_sum, where
+from ghdask.sampling.streams import BLOCK, LANES, SMALLEST_TAIL, STRIDE, next_words, seed_lanes, tail_sizes, u64
 
 # An octave of tail probability has 2^PIECE_BITS pieces, and each side of a law has 64 octaves.
 PIECE_BITS = 6
 PIECES_A_SIDE = 64 << PIECE_BITS
 # Values are drawn this many at a time, which keeps them in the fastest cache.
 BUFFER = 512
-# A float's exponent field is its power of two plus 1023, and the smallest tail is 2^-64.
-_FIRST_PIECE = (1023 - 64) << PIECE_BITS
+# Cubics that are evaluated in one turn of a loop.
+_TURN = 4 * WIDTH
+# The bits of an offset that count the pieces, on one side and on both. A piece has four coefficients.
+_ONE_SIDE, _BOTH_SIDES = 4 * (PIECES_A_SIDE - 1), 4 * (2 * PIECES_A_SIDE - 1)
+# The bits of a size that give its place along its piece.
+_PLACE = (1 << (52 - PIECE_BITS)) - 1
 
 
-def place_in_piece(bits: Lanes, piece_bits: int) -> Lanes:
-    """The mantissa below its top `piece_bits`, as a number in [0, 1)."""
-    low_bits = bits & ((1 << (52 - piece_bits)) - 1)
+def cubic_at(pieces: Memory, offsets: Memory, sizes: Lanes, piece_bits: int) -> Lanes:
+    """A size's mantissa, below its top `piece_bits`, is its place in [0, 1) along its piece."""
+    low_bits = sizes.reinterpreted() & ((1 << (52 - piece_bits)) - 1)
     # In the float 2^piece_bits, those bits are exactly the fraction.
-    power_of_two = (1023 + piece_bits) << 52
-    return (low_bits | power_of_two).reinterpreted() - 2.0**piece_bits
-
-
-def _locate(tails: Lanes) -> tuple[Lanes, Lanes]:
-    """A tail's sign, exponent and top mantissa bits give its piece; the rest, its place in [0, 1)."""
-    bits = tails.reinterpreted()
-    piece = ((bits >> (52 - PIECE_BITS)) - _FIRST_PIECE) & (PIECES_A_SIDE - 1)
-    side = (bits >> 63) * PIECES_A_SIDE
-    offsets = (piece | side) * 4  # A piece has four coefficients.
-    return offsets, place_in_piece(bits, PIECE_BITS)
-
-
-@lanewise
-def _locate_given(tails: Memory, offsets: Memory, places: Memory) -> None:
-    # A copula can pass the table's ends, which are as far as the streams themselves reach.
-    bits = tails[0].reinterpreted()
-    size = (bits & (SIGN - 1)).clipped((1023 - 64) << 52, 1022 << 52)
-    offsets[0], places[0] = _locate((size | (bits & SIGN)).reinterpreted())
-
-
-@lanewise
-def _locate_random(state: Memory, offsets: Memory, places: Memory) -> None:
-    for position, words in next_words(state):
-        offsets[position], places[position] = _locate(tails_of(words))
-
-
-@lanewise
-def evaluate_cubics(pieces: Memory, offsets: Memory, places: Memory, out: Memory) -> None:
+    t = (low_bits | (1023 + piece_bits) << 52).reinterpreted() - 2.0**piece_bits
     c0, c1, c2, c3 = pieces.columns(offsets)
-    t = places[0]
-    out[0] = ((c3 * t + c2) * t + c1) * t + c0
+    return ((c3 * t + c2) * t + c1) * t + c0
+
+
+def _offsets(doubled_sizes: Lanes, signs: Lanes) -> Lanes:
+    """Twice a tail is from 2^-63 to 1. So its exponent's last six bits count the octaves, and the next the pieces."""
+    bits = doubled_sizes.reinterpreted() >> (52 - PIECE_BITS - 2)
+    # The exponent's bit before those six is always set, and is kept for the lower side.
+    return bits & where(signs < 0, bits.filled(_BOTH_SIDES), _ONE_SIDE)
+
+
+@lanewise
+def _locate_given(tails: Memory, offsets: Memory, sizes: Memory) -> None:
+    given = tails[0]
+    # A copula can pass the table's ends, which are as far as the streams themselves reach.
+    size = where(abs(given) < 0.5, abs(given), 0.5).at_least(SMALLEST_TAIL)
+    offsets[0], sizes[0] = _offsets(size + size, given.reinterpreted()), size
+
+
+@lanewise
+def _locate_random(state: Memory, offsets: Memory, sizes: Memory) -> None:
+    for position, words in next_words(state):
+        doubled = tail_sizes(words, doublings=1)
+        offsets[position], sizes[position] = _offsets(doubled, words), doubled
+
+
+@lanewise
+def _evaluate_pieces(pieces: Memory, offsets: Memory, sizes: Memory, out: Memory) -> None:
+    for i in range(0, _TURN, WIDTH):
+        out[i] = cubic_at(pieces, offsets + i, sizes[i], PIECE_BITS)
 
 
 @kernel
-def _evaluate(pieces: Floats, segments: Floats, offsets: Words, places: Floats, out: Floats) -> None:
-    for i in range(0, BUFFER, WIDTH):
-        evaluate_cubics(((pieces, 0), (offsets, i), (places, i), (out, i)))
+def _evaluate(
+    pieces: Floats, segments: Floats, offsets: Words, sizes: Floats, out: Floats, start: int, count: int
+) -> None:
+    """Into `out` from `start` on. The count is of whole turns."""
+    for i in range(0, count, _TURN):
+        _evaluate_pieces(((pieces, 0), (offsets, i), (sizes, i), (out, start + i)))
     if segments.size == 0:
         return
-    for i in range(BUFFER):
-        if math.isnan(out[i]):
+    for i in range(count):
+        if math.isnan(out[u64(start + i)]):
             # A split piece holds NaN and the ends of its run of segments: (start, 1 / width, cubic) each.
             low = int(pieces[offsets[i] + u64(1)])
             high = int(pieces[offsets[i] + u64(2)])
+            place = (np.float64(sizes[i]).view(np.int64) & _PLACE) / (_PLACE + 1)
             # Bisect for the last segment that starts at or before the place.
             while low < high:
                 middle = (low + high + 1) >> 1
-                beyond = segments[6 * middle] <= places[i]
+                beyond = segments[6 * middle] <= place
                 low = middle if beyond else low
                 high = high if beyond else middle - 1
             row = 6 * low
-            t = (places[i] - segments[row]) * segments[row + 1]
-            out[i] = ((segments[row + 5] * t + segments[row + 4]) * t + segments[row + 3]) * t + segments[row + 2]
+            t = (place - segments[row]) * segments[row + 1]
+            rest = (segments[row + 5] * t + segments[row + 4]) * t + segments[row + 3]
+            out[u64(start + i)] = rest * t + segments[row + 2]
 
 
 @kernel
 def look_up(pieces: Floats, segments: Floats, tails: Floats, out: Floats) -> None:
     """Quantiles at signed tails. `out` may be `tails` itself."""
     offsets = np.empty(BUFFER, np.uint64)
-    places = np.empty(BUFFER)
-    values = np.full(BUFFER, 0.5)
-    whole = tails.size - tails.size % BUFFER
+    sizes = np.empty(BUFFER)
+    whole = tails.size - tails.size % _TURN
     for start in range(0, whole, BUFFER):
-        for i in range(0, BUFFER, WIDTH):
-            _locate_given(((tails, start + i), (offsets, i), (places, i)))
-        _evaluate(pieces, segments, offsets, places, out[start : start + BUFFER])
+        count = min(BUFFER, whole - start)
+        for i in range(0, count, WIDTH):
+            _locate_given(((tails, start + i), (offsets, i), (sizes, i)))
+        _evaluate(pieces, segments, offsets, sizes, out, start, count)
     # The remainder goes through a buffer that is padded with medians.
+    last = np.full(_TURN, 0.5)
     for i in range(whole, tails.size):
-        values[i - whole] = tails[i]
-    for i in range(0, BUFFER, WIDTH):
-        _locate_given(((values, i), (offsets, i), (places, i)))
-    _evaluate(pieces, segments, offsets, places, values)
+        last[i - whole] = tails[i]
+    for i in range(0, _TURN, WIDTH):
+        _locate_given(((last, i), (offsets, i), (sizes, i)))
+    _evaluate(pieces, segments, offsets, sizes, last, 0, _TURN)
     for i in range(whole, tails.size):
-        out[i] = values[i - whole]
+        out[i] = last[i - whole]
 
 
 @kernel
@@ -107,7 +116,7 @@ def sum_losses(pieces: Floats, segments: Floats, key: Words, first_block: int, c
     """Replace each count by the sum of that many losses, holding only a buffer of them at a time."""
     state = np.empty(4 * LANES, np.uint64)
     offsets = np.empty(BUFFER, np.uint64)
-    places = np.empty(BUFFER)
+    sizes = np.empty(BUFFER)
     values = np.zeros(BUFFER + WIDTH)  # `stretch_sum` reads a little past its stretch.
     used = 0  # How many of the buffer's losses earlier draws have taken.
     for draw in range(counts.size):
@@ -121,8 +130,8 @@ def sum_losses(pieces: Floats, segments: Floats, key: Words, first_block: int, c
             total += stretch_sum(values, used, BUFFER - used)
             left -= BUFFER - used
             for i in range(0, BUFFER, STRIDE):
-                _locate_random(((state, 0), (offsets, i), (places, i)))
-            _evaluate(pieces, segments, offsets, places, values)
+                _locate_random(((state, 0), (offsets, i), (sizes, i)))
+            _evaluate(pieces, segments, offsets, sizes, values, 0, BUFFER)
             used = 0
         counts[draw] = total + stretch_sum(values, used, left)
         used += left
@@ -132,11 +141,11 @@ def sum_losses(pieces: Floats, segments: Floats, key: Words, first_block: int, c
 def next_losses(pieces: Floats, segments: Floats, state: Words, out: Floats) -> None:
     """The losses that `sum_losses` adds up, one by one. `out` holds a whole number of buffers."""
     offsets = np.empty(BUFFER, np.uint64)
-    places = np.empty(BUFFER)
+    sizes = np.empty(BUFFER)
     for start in range(0, out.size, BUFFER):
         for i in range(0, BUFFER, STRIDE):
-            _locate_random(((state, 0), (offsets, i), (places, i)))
-        _evaluate(pieces, segments, offsets, places, out[start : start + BUFFER])
+            _locate_random(((state, 0), (offsets, i), (sizes, i)))
+        _evaluate(pieces, segments, offsets, sizes, out, start, BUFFER)
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""The vector layer: arithmetic on eight numbers at once, for the kernels that draw losses.
+"""The vector layer: arithmetic on several numbers at once, for the kernels that draw losses and copulas.
 
 Drawing a loss means a look-up in a quantile table, and LLVM will not vectorise a look-up by itself.
 So those few steps are written as explicit LLVM vectors, through three things:
@@ -20,10 +20,12 @@ For example, this doubles an array whose size is a multiple of WIDTH:
         for i in range(0, values.size, WIDTH):
             double(((values, i), (out, i)))
 
-A Python loop inside such a function is unrolled, and an `if` cannot depend on a lane's value. Nothing
+A Python loop inside such a function is unrolled, and `where` takes the place of `if`. Nothing
 checks bounds, so kernels work on buffers of whole vectors and copy any remainder through one.
 
-The width is always eight. LLVM splits a vector to fit the CPU, but neither reorders nor fuses the
+Arithmetic that needs no look-up is simpler to write as a formula: see formulas.py, whose `Lanes` are wider.
+
+The widths are the same on every CPU. LLVM splits a vector to fit, but neither reorders nor fuses the
 arithmetic, so every CPU gives the same bits.
 """
 
@@ -36,9 +38,9 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 WIDTH = 8
-_WORD = ir.IntType(64)
-_FLOAT = ir.DoubleType()
-_ZEROS = ir.Constant(ir.VectorType(_FLOAT, WIDTH), [0.0] * WIDTH)
+WORD = ir.IntType(64)
+FLOAT = ir.DoubleType()
+_ZEROS = ir.Constant(ir.VectorType(FLOAT, WIDTH), [0.0] * WIDTH)
 
 
 def _order(lanes: Iterable[int]) -> Any:
@@ -47,13 +49,26 @@ def _order(lanes: Iterable[int]) -> Any:
     return ir.Constant(ir.VectorType(ir.IntType(32), len(chosen)), chosen)
 
 
-def _operator(on_words: str, on_floats: str = "") -> Callable[["Lanes", "Lanes | float"], "Lanes"]:
-    """An operator that emits the named LLVM instruction. A plain number fills all eight lanes."""
+_Operator = Callable[["Lanes", "Lanes | float"], "Lanes"]
+
+
+def _operator(on_words: str, on_floats: str = "", reflected: bool = False) -> _Operator:
+    """An operator that emits the named LLVM instruction."""
 
     def apply(self: "Lanes", other: "Lanes | float") -> "Lanes":
-        operand = other.value if isinstance(other, Lanes) else ir.Constant(self.value.type, [other] * WIDTH)
-        name = on_floats if self.value.type.element == _FLOAT else on_words
-        return Lanes(self.builder, getattr(self.builder, name)(self.value, operand))
+        emit = getattr(self.builder, on_floats if self.holds_floats else on_words)
+        operands = [self.value, self.filled(other).value]
+        return Lanes(self.builder, emit(*(operands[::-1] if reflected else operands)))
+
+    return apply
+
+
+def _comparison(sign: str) -> _Operator:
+    """It gives a condition for `where`. As in Python, nothing is above or below NaN."""
+
+    def apply(self: "Lanes", other: "Lanes | float") -> "Lanes":
+        emit = self.builder.fcmp_ordered if self.holds_floats else self.builder.icmp_signed
+        return Lanes(self.builder, emit(sign, self.value, self.filled(other).value))
 
     return apply
 
@@ -65,30 +80,82 @@ class Lanes:
         self.builder = builder
         self.value = value
 
-    __add__ = _operator("add", "fadd")
+    __add__ = __radd__ = _operator("add", "fadd")
+    __mul__ = __rmul__ = _operator("mul", "fmul")
     __sub__ = _operator("sub", "fsub")
-    __mul__ = _operator("mul", "fmul")
+    __rsub__ = _operator("sub", "fsub", reflected=True)
+    __truediv__ = _operator("", "fdiv")
+    __rtruediv__ = _operator("", "fdiv", reflected=True)
     __and__ = _operator("and_")
     __or__ = _operator("or_")
     __xor__ = _operator("xor")
     __lshift__ = _operator("shl")
     __rshift__ = _operator("lshr")
+    __lt__ = _comparison("<")
+    __le__ = _comparison("<=")
+    __gt__ = _comparison(">")
+    __ge__ = _comparison(">=")
+    equals = _comparison("==")
+
+    def __bool__(self) -> bool:
+        raise TypeError("a lane has no value until its kernel runs; choose with `where`")
+
+    def __neg__(self) -> "Lanes":
+        return Lanes(self.builder, self.builder.fneg(self.value))
+
+    def __invert__(self) -> "Lanes":
+        return Lanes(self.builder, self.builder.not_(self.value))
+
+    def __abs__(self) -> "Lanes":
+        return self._called("fabs")
+
+    def sqrt(self) -> "Lanes":
+        return self._called("sqrt")
+
+    def floor(self) -> "Lanes":
+        return self._called("floor")
+
+    def _called(self, name: str) -> "Lanes":
+        """One of LLVM's own functions of floats."""
+        kind = self.value.type
+        signature = ir.FunctionType(kind, [kind])
+        function = cgutils.get_or_insert_function(self.builder.module, signature, f"llvm.{name}.v{kind.count}f64")
+        return Lanes(self.builder, self.builder.call(function, [self.value]))
+
+    @property
+    def holds_floats(self) -> bool:
+        return bool(self.value.type.element == FLOAT)
+
+    def filled(self, number: "Lanes | float") -> "Lanes":
+        """Lanes like these, each with a plain number."""
+        if isinstance(number, Lanes):
+            return number
+        kind = self.value.type
+        number = float(number) if self.holds_floats else number
+        return Lanes(self.builder, kind([number] * kind.count))
 
     def rotated(self, by: int) -> "Lanes":
         return (self << by) | (self >> (64 - by))
 
-    def clipped(self, low: int, high: int) -> "Lanes":
-        """Words kept within bounds. Positive floats order as their bits do."""
-        value = self.value
-        for beyond, bound in (("<", low), (">", high)):
-            limit = ir.Constant(value.type, [bound] * WIDTH)
-            value = self.builder.select(self.builder.icmp_signed(beyond, value, limit), limit, value)
-        return Lanes(self.builder, value)
+    def at_least(self, low: "Lanes | float") -> "Lanes":
+        """NaN stays NaN."""
+        return where(self < low, low, self)
+
+    def at_most(self, high: "Lanes | float") -> "Lanes":
+        return where(self > high, high, self)
 
     def reinterpreted(self) -> "Lanes":
         """The same bits, as floats if they were words and as words if they were floats."""
-        element = _WORD if self.value.type.element == _FLOAT else _FLOAT
-        return Lanes(self.builder, self.builder.bitcast(self.value, ir.VectorType(element, WIDTH)))
+        kind = ir.VectorType(WORD if self.holds_floats else FLOAT, self.value.type.count)
+        return Lanes(self.builder, self.builder.bitcast(self.value, kind))
+
+
+def where(condition: Lanes, chosen: Lanes | float, otherwise: Lanes | float) -> Lanes:
+    """Both are computed, and each lane takes one. At least one of them must be Lanes."""
+    like = chosen if isinstance(chosen, Lanes) else otherwise
+    assert isinstance(like, Lanes)
+    value = like.builder.select(condition.value, like.filled(chosen).value, like.filled(otherwise).value)
+    return Lanes(like.builder, value)
 
 
 class Memory:
@@ -108,10 +175,18 @@ class Memory:
         return self.builder.load(self._vector(offset, WIDTH), align=8)
 
     def __getitem__(self, offset: int) -> Lanes:
-        return Lanes(self.builder, self.at(_WORD(offset)))
+        return Lanes(self.builder, self.at(WORD(offset)))
 
     def __setitem__(self, offset: int, lanes: Lanes) -> None:
-        self.builder.store(lanes.value, self._vector(_WORD(offset), WIDTH), align=8)
+        self.builder.store(lanes.value, self._vector(WORD(offset), WIDTH), align=8)
+
+    def __add__(self, offset: int) -> "Memory":
+        return Memory(self.builder, self.builder.gep(self.pointer, [WORD(offset)]), self.element)
+
+    def repeated(self, offset: int) -> Lanes:
+        """One number, in all eight lanes."""
+        number = self.builder.load((self + offset).pointer)
+        return Lanes(self.builder, broadcast(self.builder, number))
 
     def columns(self, offsets: "Memory") -> list[Lanes]:
         """Load four adjacent numbers at each of eight offsets, and transpose: faster than a gather."""
@@ -120,18 +195,18 @@ class Memory:
         def pick(first: Any, second: Any, order: list[int]) -> Any:
             return build.shuffle_vector(first, second, _order(order))
 
-        starts = [build.load(build.gep(offsets.pointer, [_WORD(lane)])) for lane in range(WIDTH)]
-        rows = [build.load(self._vector(start, 4), align=8) for start in starts]
-        # Each pair holds two rows end to end: entry c of its rows is in lanes c and c + 4.
-        pairs = [pick(rows[i], rows[i + 1], list(range(8))) for i in range(0, WIDTH, 2)]
+        def joined(pairs: list[Any]) -> Any:
+            halves = [pick(pairs[i], pairs[i + 1], list(range(4))) for i in (0, 2)]
+            return pick(halves[0], halves[1], list(range(WIDTH)))
+
+        starts = [build.load((offsets + lane).pointer) for lane in range(WIDTH)]
         result = []
-        for c in (0, 2):
-            # Column c of four rows, and then column c + 1 of the same rows.
-            order = [c, c + 4, c + 8, c + 12, c + 1, c + 5, c + 9, c + 13]
-            first_rows = pick(pairs[0], pairs[1], order)
-            last_rows = pick(pairs[2], pairs[3], order)
-            result.append(pick(first_rows, last_rows, [0, 1, 2, 3, 8, 9, 10, 11]))
-            result.append(pick(first_rows, last_rows, [4, 5, 6, 7, 12, 13, 14, 15]))
+        for column in (0, 2):
+            # Two numbers at a time go straight to their place in a register, so that only neighbours need swapping.
+            pairs = [build.load(self._vector(build.add(start, WORD(column)), 2), align=8) for start in starts]
+            even_rows, odd_rows = joined(pairs[::2]), joined(pairs[1::2])
+            result.append(pick(even_rows, odd_rows, [0, 8, 2, 10, 4, 12, 6, 14]))
+            result.append(pick(even_rows, odd_rows, [1, 9, 3, 11, 5, 13, 7, 15]))
         return [Lanes(build, column) for column in result]
 
 
@@ -156,26 +231,26 @@ def lanewise(operation: Callable[..., None]) -> Callable[..., None]:
     return intrinsic(typing)
 
 
-def _spread(builder: Any, scalar: Any) -> Any:
-    """A scalar that is known only when the kernel runs, in all eight lanes."""
-    empty = ir.Constant(ir.VectorType(scalar.type, WIDTH), None)
-    first = builder.insert_element(empty, scalar, _WORD(0))
-    return builder.shuffle_vector(first, first, _order([0] * WIDTH))
+def broadcast(builder: Any, scalar: Any, width: int = WIDTH) -> Any:
+    """A scalar that is known only when the kernel runs, in every lane."""
+    empty = ir.Constant(ir.VectorType(scalar.type, width), None)
+    first = builder.insert_element(empty, scalar, WORD(0))
+    return builder.shuffle_vector(first, first, _order([0] * width))
 
 
 def _sum_of_stretch(context: Any, builder: Any, array_type: Any, arguments: Any, term: Callable[[Any], Any]) -> Any:
     """Emit the sum of term(values) over a stretch. The arguments start with the array, the start and the count."""
     array, start, count = arguments[:3]
     data = context.make_array(array_type)(context, builder, array).data
-    memory = Memory(builder, builder.gep(data, [start]), _FLOAT)
-    whole = builder.and_(count, _WORD(-WIDTH))  # The count, rounded down to whole vectors.
+    memory = Memory(builder, builder.gep(data, [start]), FLOAT)
+    whole = builder.and_(count, WORD(-WIDTH))  # The count, rounded down to whole vectors.
 
     # The last few values come first, masked, so that a short stretch takes no branch.
-    left = _spread(builder, builder.sub(count, whole))
+    left = broadcast(builder, builder.sub(count, whole))
     wanted = builder.icmp_signed("<", ir.Constant(left.type, list(range(WIDTH))), left)
     sums = cgutils.alloca_once_value(builder, builder.select(wanted, term(memory.at(whole)), _ZEROS))
 
-    with cgutils.for_range_slice(builder, _WORD(0), whole, _WORD(WIDTH)) as (offset, _):
+    with cgutils.for_range_slice(builder, WORD(0), whole, WORD(WIDTH)) as (offset, _):
         builder.store(builder.fadd(builder.load(sums), term(memory.at(offset))), sums)
 
     # Fold the eight running sums in half until one is left.
@@ -184,7 +259,7 @@ def _sum_of_stretch(context: Any, builder: Any, array_type: Any, arguments: Any,
         low = builder.shuffle_vector(total, total, _order(range(half)))
         high = builder.shuffle_vector(total, total, _order(range(half, 2 * half)))
         total = builder.fadd(low, high)
-    return builder.extract_element(total, _WORD(0))
+    return builder.extract_element(total, WORD(0))
 
 
 def _stretch_sum(_context: Any, values: Any, _start: Any, _count: Any) -> Any:
@@ -196,7 +271,7 @@ def _stretch_sum(_context: Any, values: Any, _start: Any, _count: Any) -> Any:
 
 def _stretch_layer_sum(_context: Any, values: Any, _start: Any, _count: Any, _deductible: Any, _limit: Any) -> Any:
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        deductible, limit = (_spread(builder, amount) for amount in arguments[3:])
+        deductible, limit = (broadcast(builder, amount) for amount in arguments[3:])
 
         def in_layer(losses: Any) -> Any:
             excess = builder.fsub(losses, deductible)
@@ -219,7 +294,7 @@ def _add_strided(_context: Any, out: Any, _start: Any, _stride: Any, _factor: An
         array, start, stride, factor, values = arguments
         data = context.make_array(out)(context, builder, array).data
         for k, term in enumerate(cgutils.unpack_tuple(builder, values)):
-            place = builder.gep(data, [builder.add(start, builder.mul(stride, _WORD(k)))], inbounds=True)
+            place = builder.gep(data, [builder.add(start, builder.mul(stride, WORD(k)))], inbounds=True)
             builder.store(builder.fadd(builder.load(place), builder.fmul(factor, term)), place)
         return context.get_dummy_value()
 

@@ -87,21 +87,21 @@ def next_words(state: Memory) -> Iterator[tuple[int, Lanes]]:
             state[row * LANES + lane] = words
 
 
-def tails_of(words: Lanes) -> Lanes:
-    """The top bit picks the side, and the other 63 are the tail probability."""
-    sign = words & SIGN
+def tail_sizes(words: Lanes, doublings: int = 0) -> Lanes:
+    """A word's low 63 bits are its tail probability, which is given here times 2^doublings."""
     # Only AVX-512 converts a vector of words to floats. So each half goes into the mantissa of a power
-    # of two, 2^20 and 2^-12, which is then taken off: the same value, rounded once.
-    high = (((words ^ sign) >> 32) | (1023 + 20) << 52).reinterpreted()
-    low = ((words & 0xFFFFFFFF) | (1023 - 12) << 52 | 1).reinterpreted()
-    size = (high - (2.0**20 + 2.0**-12)) + low
-    return (size.reinterpreted() | sign).reinterpreted()
+    # of two, 2^20 and 2^-12, which is then taken off: the same value, rounded once. The top bit is set, and
+    # taken off with them.
+    high = ((words >> 32) | ((1023 + 20 + doublings) << 52 | 1 << 31)).reinterpreted()
+    low = ((words & 0xFFFFFFFF) | ((1023 - 12 + doublings) << 52 | 1)).reinterpreted()
+    return (high - 2**doublings * (2.0**20 + 0.5 + 2.0**-12)) + low
 
 
 @lanewise
 def _store_tails(state: Memory, out: Memory) -> None:
     for position, words in next_words(state):
-        out[position] = tails_of(words)
+        # The top bit picks the side.
+        out[position] = (tail_sizes(words).reinterpreted() | (words & SIGN)).reinterpreted()
 
 
 @kernel

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ghdask.numerics import Floats, kernel
-from ghdask.sampling.kernels import BUFFER, evaluate_cubics, place_in_piece
-from ghdask.sampling.lanes import WIDTH, Memory, lanewise
+from ghdask.sampling.kernels import BUFFER, cubic_at
+from ghdask.sampling.lanes import WIDTH, Memory, lanewise, where
 from ghdask.sampling.streams import SIGN, SMALLEST_TAIL
 from ghdask.sampling.tables import CUBIC_NODES, cubics_through
 
@@ -24,30 +24,38 @@ def tail_table(survival: Callable[[Floats], Floats]) -> Floats:
 
 
 @lanewise
-def _locate(values: Memory, offsets: Memory, places: Memory) -> None:
-    size = (values[0].reinterpreted() & (SIGN - 1)).reinterpreted()
+def _locate(values: Memory, top: Memory, offsets: Memory, sizes: Memory) -> None:
+    size = abs(values[0]) + 1.0
+    size = where(size < top[0], size, top[0])
     # The exponent and top mantissa bits of 1 + |x| number its piece.
-    bits = (size + 1.0).reinterpreted()
-    offsets[0] = ((bits - (1023 << 52)) >> (52 - _BITS)) * 4
-    places[0] = place_in_piece(bits, _BITS)
+    offsets[0], sizes[0] = ((size.reinterpreted() - (1023 << 52)) >> (52 - _BITS)) * 4, size
+
+
+@lanewise
+def _evaluate(table: Memory, offsets: Memory, sizes: Memory, values: Memory) -> None:
+    tail = abs(cubic_at(table, offsets, sizes[0], _BITS))
+    values[0] = (tail.reinterpreted() | (values[0].reinterpreted() & SIGN)).reinterpreted()
 
 
 @kernel
 def to_signed_tails(table: Floats, values: Floats) -> None:
     """Replace each value by its signed tail."""
     offsets = np.empty(BUFFER, np.uint64)
-    places = np.empty(BUFFER)
-    buffer = np.zeros(BUFFER)
-    last = np.uint64(table.size - 4)
-    for start in range(0, values.size, BUFFER):
-        piece = values[start : start + BUFFER]
-        for i in range(piece.size):
-            buffer[i] = piece[i]
-        for i in range(0, BUFFER, WIDTH):
-            _locate(((buffer, i), (offsets, i), (places, i)))
-        for i in range(BUFFER):
-            offsets[i] = min(offsets[i], last)
-        for i in range(0, BUFFER, WIDTH):
-            evaluate_cubics(((table, 0), (offsets, i), (places, i), (buffer, i)))
-        for i in range(piece.size):
-            piece[i] = np.copysign(buffer[i], piece[i])
+    sizes = np.empty(BUFFER)
+    # Where the constant piece starts.
+    top = np.full(WIDTH, 2.0 ** (table.size // 4 >> _BITS))
+    whole = values.size - values.size % WIDTH
+    for start in range(0, whole, BUFFER):
+        count = min(BUFFER, whole - start)
+        for i in range(0, count, WIDTH):
+            _locate(((values, start + i), (top, 0), (offsets, i), (sizes, i)))
+        for i in range(0, count, WIDTH):
+            _evaluate(((table, 0), (offsets, i), (sizes, i), (values, start + i)))
+    # The remainder goes through a padded vector.
+    last = np.zeros(WIDTH)
+    for i in range(whole, values.size):
+        last[i - whole] = values[i]
+    _locate(((last, 0), (top, 0), (offsets, 0), (sizes, 0)))
+    _evaluate(((table, 0), (offsets, 0), (sizes, 0), (last, 0)))
+    for i in range(whole, values.size):
+        values[i] = last[i - whole]

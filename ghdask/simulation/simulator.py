@@ -241,7 +241,8 @@ class Simulator:
 
     def totals(self, loss: Floats) -> Floats:
         """total[dependence, draw]."""
-        total = np.zeros((len(loss), loss.shape[2]))
+        # Fresh pages of zeros would each fault twice, when read and when written.
+        total = np.full((len(loss), loss.shape[2]), 0.0)
         for cells, summed in zip(loss, total, strict=True):
             for row, weight in zip(cells, self.weights, strict=True):
                 add_scaled(row, weight, summed)
