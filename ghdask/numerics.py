@@ -14,8 +14,11 @@ Words = NDArray[np.uint64]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-def kernel(function: _Function) -> _Function:
-    """Compile with Numba: no GIL, so heartbeats go on; no fastmath, so sums keep their order."""
+def kernel(function: _Function, made_from: Callable[..., Any] | None = None) -> _Function:
+    """Compile with Numba: no GIL, so heartbeats go on; no fastmath, so sums keep their order.
+
+    A function that was made from another is cached under that one's name.
+    """
     import numba
 
     from ghdask.kernel_cache import KernelCache
@@ -23,7 +26,7 @@ def kernel(function: _Function) -> _Function:
     compiled = numba.njit(function, nogil=True, error_model="numpy")
     # It is not cached if no folder is writable, or if another Numba has changed what the cache builds on.
     with suppress(RuntimeError, AttributeError, TypeError):
-        compiled._cache = KernelCache(function)
+        compiled._cache = KernelCache(made_from or function)
     return cast(_Function, compiled)
 
 

@@ -10,7 +10,6 @@ the same name, and theta is fitted by inverting its Kendall's tau at the mean of
 """
 
 import itertools
-import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import ClassVar
@@ -18,14 +17,16 @@ from typing import ClassVar
 import numpy as np
 
 from ghdask.copulas.copula import Copula, Forced, Link
-from ghdask.copulas.logs import flip, log_expm1, log_of_tail, softplus, tail_of_log, to_logs, to_tails
 from ghdask.copulas.pairs import PAIR_FAMILIES
-from ghdask.copulas.pairs.frank import FRANK
+from ghdask.copulas.pairs.frank import FRANK, tail_from_blend
+from ghdask.copulas.uniforms import flip, log_of_tail, sides_of_log, sides_of_tail, softplus, tail_of_log
 from ghdask.distributions.gamma import Gamma
 from ghdask.errors import InputError
 from ghdask.notes import warning
-from ghdask.numerics import Exchange, Floats, kernel
-from ghdask.sampling.elementary import exp, expm1, log, log1p
+from ghdask.numerics import Exchange, Floats
+from ghdask.sampling.elementary import exp, expm1, log, log1p, sin_pi
+from ghdask.sampling.formulas import on_arrays
+from ghdask.sampling.lanes import Lanes
 from ghdask.sampling.tables import QuantileTable
 from ghdask.specs import number
 
@@ -74,22 +75,23 @@ class Archimedean(Copula):
         return {("", "theta"): self.theta}
 
 
-@kernel
-def _clayton(tails: Floats, theta: float) -> None:
-    """Each cell in turn, by its closed-form conditional inverse; `level` is ln(1 + sum of generators).
+@on_arrays
+def _clayton_first(tail: Lanes, theta: Lanes) -> tuple[Lanes, Lanes]:
+    """S = 1 + the sum of the generators so far. It can overflow, so it is held as scale * exp(log_rest)."""
+    log_sum = theta * log_of_tail(tail)
+    log_scale = log_sum.at_most(150)
+    return exp(log_scale), log_sum - log_scale
 
-    Given k cells, a fresh uniform w multiplies 1 + that sum by exp(rise) = w^(-1 / (1 / theta + k)).
+
+@on_arrays
+def _clayton_next(tail: Lanes, scale: Lanes, log_rest: Lanes, theta: Lanes, k: Lanes) -> tuple[Lanes, Lanes]:
+    """The conditional inverse, and the new scale.
+
+    Given k cells, a fresh uniform w multiplies S by 1 + rise = w^(-1 / (1 / theta + k)). So u^-theta = 1 + S * rise.
     """
-    level = np.empty(tails.shape[1])
-    for i in range(level.size):
-        level[i] = theta * log_of_tail(tails[0, i])
-    for k in range(1, len(tails)):
-        row = tails[k]
-        for i in range(level.size):
-            rise = log_of_tail(row[i]) / (1 / theta + k)
-            x = softplus(level[i] + log_expm1(rise))
-            row[i] = tail_of_log(x / theta)
-            level[i] += rise
+    added = scale * expm1(log_of_tail(tail) * (1 / (1 / theta + k)))
+    # Where log_rest is not zero, `added` is so large that the 1 is lost beside it.
+    return tail_of_log((log1p(added) + log_rest) * (1 / theta)), scale + added
 
 
 class Clayton(Archimedean):
@@ -97,52 +99,46 @@ class Clayton(Archimedean):
     bounds = (1e-10, 200.0)
 
     def transform(self, tails: Floats) -> Floats:
-        _clayton(tails, self.theta)
+        scale, log_rest = np.empty((2, tails.shape[1]))
+        _clayton_first(tails[0], self.theta, out=(scale, log_rest))
+        for k, row in enumerate(tails[1:], start=1):
+            _clayton_next(row, scale, log_rest, self.theta, k, out=(row, scale))
         return tails
 
 
-@kernel
-def _gumbel_frailty(tails: Floats, alpha: float) -> Floats:
-    """Marshall and Olkin's frailty, with Kanter's positive stable variable from the last two rows.
+@on_arrays
+def _gumbel_frailty(first: Lanes, second: Lanes, alpha: Lanes) -> Lanes:
+    """ln(V^alpha), for Kanter's positive stable variable V with the index alpha = 1 / theta.
 
-    With alpha = 1 / theta, each cell is u = exp(-(E / V)^alpha) for its own exponential E. From an
-    angle A, uniform on (0, pi), and one more exponential W,
+    From an angle A, uniform on (0, pi), and an exponential W,
 
         V^alpha = sin(alpha A)^alpha (sin((1 - alpha) A) / W)^(1 - alpha) / sin A.
-
-    The result is the logarithm of that.
     """
-    frailty = np.empty(tails.shape[1])
-    for i in range(frailty.size):
-        tail = tails[-2, i]
-        angle = math.pi * (1 - tail if tail > 0 else -tail)
-        rest = (1 - alpha) * log(math.sin((1 - alpha) * angle) / log_of_tail(tails[-1, i]))
-        frailty[i] = alpha * log(math.sin(alpha * angle)) + rest - log(math.sin(math.pi * abs(tail)))
-    return frailty
+    angle, _ = sides_of_tail(first)
+    sine = sin_pi(abs(first))
+    rest = sin_pi((1 - alpha) * angle) / (sine * log_of_tail(second))
+    return alpha * log(sin_pi(alpha * angle) / sine) + (1 - alpha) * log(rest)
 
 
-@kernel
-def _gumbel(tails: Floats, alpha: float, frailty: Floats) -> None:
-    for row in tails:
-        for i in range(frailty.size):
-            row[i] = tail_of_log(exp(alpha * log(log_of_tail(row[i])) - frailty[i]))
+@on_arrays
+def _gumbel(tail: Lanes, frailty: Lanes, alpha: Lanes) -> Lanes:
+    """u = exp(-(E / V)^alpha), for the cell's own exponential E."""
+    return tail_of_log(exp(alpha * log(log_of_tail(tail)) - frailty))
 
 
-@kernel
+@on_arrays
 def _gumbel_given(
-    forced: Floats, gammas: Floats, tails: Floats, alpha: float, frailty: Floats, weights: Floats
-) -> None:
-    """Given that a cell is u = exp(-t^alpha), t V is t V' plus a gamma variable of shape 1 - alpha.
+    frailty: Lanes, weight: Lanes, forced: Lanes, gamma: Lanes, tail: Lanes, alpha: Lanes
+) -> tuple[Lanes, Lanes]:
+    """The new frailty and weight. Given a cell's u = exp(-t^alpha), t V is t V' plus a gamma of shape 1 - alpha.
 
     V' has V's density times exp(-t V') / u. V itself stands in for it, with that ratio, at most 2, as a weight.
     The gamma variable is one of shape 2 - alpha, times a uniform to the power 1 / (1 - alpha).
     """
-    for i in range(frailty.size):
-        log_u = log_of_tail(forced[i])
-        stable = (log(log_u) + frailty[i]) / alpha
-        gamma = log(gammas[i]) - log_of_tail(tails[i]) / (1 - alpha)
-        weights[i] *= exp(log_u - exp(stable))
-        frailty[i] = alpha * (gamma + softplus(stable - gamma)) - log(log_u)
+    x = log_of_tail(forced)
+    log_stable = (log(x) + frailty) / alpha
+    log_gamma = log(gamma) - log_of_tail(tail) / (1 - alpha)
+    return alpha * (log_gamma + softplus(log_stable - log_gamma)) - log(x), weight * exp(x - exp(log_stable))
 
 
 class Gumbel(Archimedean):
@@ -153,8 +149,12 @@ class Gumbel(Archimedean):
 
     def transform(self, tails: Floats) -> Floats:
         if self.theta > 1:
-            _gumbel(tails[:-2], 1 / self.theta, _gumbel_frailty(tails, 1 / self.theta))
+            self._join(tails[:-2], _gumbel_frailty(tails[-2], tails[-1], 1 / self.theta))
         return tails[:-2]
+
+    def _join(self, tails: Floats, frailty: Floats) -> None:
+        for row in tails:
+            _gumbel(row, frailty, 1 / self.theta, out=row)
 
     @cached_property
     def _gammas(self) -> QuantileTable:
@@ -167,32 +167,24 @@ class Gumbel(Archimedean):
         joined = tails[:-4]
         if self.theta > 1:
             alpha, own = 1 / self.theta, forced.draws
-            frailty = _gumbel_frailty(tails[:-2], alpha)
-            _gumbel_given(
-                forced.tails[own], self._gammas(tails[-2, own]), tails[-1, own], alpha, frailty[own], weights[own]
-            )
-            _gumbel(joined, alpha, frailty)
+            frailty = _gumbel_frailty(tails[-4], tails[-3], alpha)
+            changed = frailty[own], weights[own]
+            _gumbel_given(*changed, forced.tails[own], self._gammas(tails[-2, own]), tails[-1, own], alpha, out=changed)
+            self._join(joined, frailty)
         return forced.put(joined)
 
 
-@kernel
-def _frank(tails: Floats, theta: float) -> None:
-    """Marshall and Olkin's frailty, with Kemp's logarithmic variable from the last two rows.
+@on_arrays
+def _frank_frailty(first: Lanes, second: Lanes, theta: Lanes) -> Lanes:
+    """Kemp's logarithmic variable, from two uniforms: V = 1 + floor(ln U2 / ln(1 - exp(-theta U1)))."""
+    u, _ = sides_of_tail(first)
+    return 1 + (log_of_tail(second) / flip(theta * u)).floor()
 
-    From two uniforms, V = 1 + floor(ln U2 / ln(1 - exp(-theta U1))). With t = E / V for its own
-    exponential E, each cell is u = -ln(1 - (1 - exp(-theta)) exp(-t)) / theta.
-    """
-    frailty = np.empty(tails.shape[1])
-    rise = expm1(theta)
-    offset = flip(theta)
-    for i in range(frailty.size):
-        frailty[i] = 1 + np.floor(log_of_tail(tails[-1, i]) / flip(theta * exp(-log_of_tail(tails[-2, i]))))
-    for row in tails[:-2]:
-        for i in range(frailty.size):
-            t = log_of_tail(row[i]) / frailty[i]
-            above = log1p(-rise * expm1(-t)) / theta  # 1 - u
-            below = flip(t + offset) / theta  # u
-            row[i] = above if above < 0.5 else -below
+
+@on_arrays
+def _frank(tail: Lanes, frailty: Lanes, theta: Lanes) -> Lanes:
+    """With s = exp(-E / V) for the cell's own exponential E, exp(-theta u) = s exp(-theta) + 1 - s."""
+    return tail_from_blend(*sides_of_log(log_of_tail(tail) / frailty), theta)
 
 
 class Frank(Archimedean):
@@ -211,10 +203,12 @@ class Frank(Archimedean):
 
     def transform(self, tails: Floats) -> Floats:
         if self.theta > 0:
-            _frank(tails, self.theta)
+            frailty = _frank_frailty(tails[-2], tails[-1], self.theta)
+            for row in tails[:-2]:
+                _frank(row, frailty, self.theta, out=row)
         else:
             # No frailty gives negative dependence, which only two cells can have.
-            tails[1] = to_tails(FRANK.inverted(to_logs(tails[0]), to_logs(tails[1]), (self.theta,)))
+            tails[1] = FRANK.inverse(tails[0], tails[1], self.theta)
         return tails[:-2]
 
     def transform_given(self, tails: Floats, forced: Forced, weights: Floats) -> Floats:

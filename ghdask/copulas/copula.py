@@ -16,6 +16,10 @@ from ghdask.sampling.streams import SMALLEST_TAIL
 from ghdask.specs import Spec
 
 
+def uniforms_of(tails: Floats) -> Floats:
+    return np.where(tails > 0, 1 - tails, -tails)
+
+
 @dataclass(frozen=True)
 class Link:
     """One pair's copula, as a row of dependence.csv."""
@@ -133,7 +137,7 @@ class Copula(ABC):
         """u[draw, cell], for tests of fit and resampling."""
         tails = random.uniform(-0.5, 0.5, (len(self.names) + self.extra_inputs, count))
         tails = self.transform(np.where(tails == 0, SMALLEST_TAIL, tails))
-        return np.where(tails > 0, 1 - tails, -tails).T
+        return uniforms_of(tails).T
 
 
 class Independent(Copula):

@@ -14,8 +14,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from ghdask.copulas.copula import Copula, Forced, Link
-from ghdask.copulas.logs import to_logs, to_tails
-from ghdask.copulas.pairs import LIBRARY_NAMES, PAIR_FAMILIES, Pair, pair_family
+from ghdask.copulas.pairs import LIBRARY_NAMES, PAIR_FAMILIES, Pair, Uniforms, pair_family
 from ghdask.copulas.vine_structure import Cells, Edge, regular_vine, sampling_order
 from ghdask.errors import InputError, RunError, about, unknown
 from ghdask.numerics import Floats
@@ -142,9 +141,9 @@ class Vine(Copula):
     def _in_order(self, order: Sequence[tuple[int, list[Edge]]], tails: Floats) -> Floats:
         """The inverse Rosenblatt transform: each cell's uniform is its cdf given the cells before it."""
         # F(cell | given) for each draw, as far as it has been needed.
-        known: dict[tuple[int, Cells], Floats] = {}
+        known: dict[tuple[int, Cells], Uniforms] = {}
 
-        def conditional(cell: int, given: Cells) -> Floats:
+        def conditional(cell: int, given: Cells) -> Uniforms:
             if (cell, given) not in known:
                 edge = self._by_cells[given | {cell}]
                 value = conditional(cell, edge.given)
@@ -155,7 +154,7 @@ class Vine(Copula):
             return known[cell, given]
 
         for cell, chain in order:
-            value = to_logs(tails[cell])
+            value = Uniforms(tails[cell].copy())
             # Each inverse h-function takes one cell out of the condition.
             for edge in chain:
                 other = edge.partner(cell)
@@ -163,7 +162,7 @@ class Vine(Copula):
                 if edge.pair.parameters:
                     value = edge.pair.inverted(conditional(other, edge.given), value, other == edge.first)
             known[cell, frozenset()] = value
-            tails[cell] = to_tails(value)
+            tails[cell] = value.values()
         known.clear()  # The recursive closure would otherwise hold these until a garbage collection.
         if np.isnan(tails).any():
             raise RunError("the vine gave a value that is not a number; move its parameters away from their limits")

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import log_ndtr
 
-from ghdask.copulas.pairs import Pair
+from ghdask.copulas.copula import uniforms_of
+from ghdask.copulas.pairs import Pair, Uniforms
 from ghdask.copulas.vine import Vine
 from ghdask.names import TOTAL
 from ghdask.numerics import Floats
@@ -95,8 +95,12 @@ def _vine_trees(vine: Vine) -> list[Chart]:
 def _density(pair: Pair, x: Floats, y: Floats) -> Floats:
     """Of normal scores: the first one's density, times the slope of the h-function in the second."""
     step = 1e-3
-    given = -log_ndtr(x.ravel())
-    above, below = (np.exp(-pair.conditional(given, -log_ndtr(y.ravel() + side), True)) for side in (step, -step))
+
+    def h(target: Floats) -> Floats:
+        given, value = (Uniforms(scores.ravel(), as_scores=True) for scores in (x, target))
+        return uniforms_of(pair.conditional(given, value, given_first=True).values())
+
+    above, below = h(y + step), h(y - step)
     return (above - below).reshape(x.shape) / (2 * step) * np.exp(-x * x / 2) / np.sqrt(2 * np.pi)
 
 

@@ -1,100 +1,97 @@
-"""exp and log from additions and multiplications, right to about two units in the last place.
+"""exp, log and sin as formulas, right to about 1e-14.
 
-The C library's versions cannot be vectorised, and their last bits differ between systems. Loops that
-use these run several times as fast, and give the same bits everywhere. Subnormal numbers count as zero.
+The C library's versions cannot be vectorised, and their last bits differ between systems. These only add, multiply
+and divide, so they give the same bits everywhere. They spend nothing on special cases: exp stops at exp(709), and the
+logarithms of zero and infinity are about -709 and 709. NaN stays NaN.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 
-from ghdask.numerics import inlined
+from ghdask.sampling.lanes import Lanes, where
 
 LN2 = math.log(2)
-# ln 2 in two parts; whole multiples of the first are exact.
-_LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
-# Adding this rounds to a whole number, which the low bits then hold.
-_ROUNDER = 1.5 * 2.0**52
+# Adding this rounds to a whole number k, and leaves k + 1023 in the low bits.
+_ROUNDER = 1.5 * 2.0**52 + 1023
 _ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
+# The bits of 1.0 and of 2^52.
+_ONE, _TWO_TO_52 = 1023 << 52, (1023 + 52) << 52
+
+# From scripts/fit_series.py: (exp(r) - 1 - r) / r^2, and (2 artanh(s) - 2 s) / s^3 in powers of s^2.
+EXP_SERIES = [
+    0.5, 0.16666666666648303, 0.041666666666651364, 0.008333333353717156,
+    0.0013888888905871347, 0.0001984120875699232, 2.4801536409064087e-05, 2.7625102005388108e-06,
+    2.761379555451986e-07,
+]  # fmt: skip
+ARTANH_SERIES = [
+    0.6666666666666208, 0.40000000011206505, 0.2857142413832416, 0.22222862280108716,
+    0.18140193802865992, 0.16621817152858928,
+]  # fmt: skip
+# Taylor's, of sin(pi x) / x in powers of x^2.
+_SINE_SERIES = [(-1) ** (n // 2) * math.prod([math.pi] * n) / math.factorial(n) for n in range(1, 21, 2)]
 
 
-def _reinterpret(source: Any, target: Any) -> Callable[[Any], Any]:
-    """A compiled function that reads the same 64 bits as another type."""
-
-    def typing(_context: Any, _value: Any) -> Any:
-        def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-            return builder.bitcast(arguments[0], context.get_value_type(target))
-
-        return target(source), generate
-
-    return intrinsic(typing)
-
-
-_bits_of = _reinterpret(types.float64, types.int64)
-_float_of = _reinterpret(types.int64, types.float64)
+def polynomial(x: Lanes, coefficients: Sequence[float]) -> Lanes:
+    """The constant comes first. Terms are taken in groups of four, which the processor can work on side by side."""
+    square = x * x
+    terms = [x.filled(coefficient) for coefficient in coefficients]
+    for power in (x, square):
+        pairs = [terms[i : i + 2] for i in range(0, len(terms), 2)]
+        terms = [pair[0] + power * pair[1] if len(pair) == 2 else pair[0] for pair in pairs]
+    value = terms.pop()
+    for term in reversed(terms):
+        value = term + (square * square) * value
+    return value
 
 
-@inlined
-def exp_parts(x: float) -> tuple[float, float]:
-    """(scale, rest), where exp(x) = scale * (1 + rest) and the scale is a power of two.
+def exp_parts(x: Lanes) -> tuple[Lanes, Lanes]:
+    """(scale, rest), where exp(x) = scale * (1 + rest) and the scale is a power of two, or 0.
 
     With x = k ln 2 + r and |r| <= ln(2) / 2, the scale is 2^k and the rest is exp(r) - 1.
     """
-    bounded = -708.0 if x < -708.0 else 709.0 if x > 709.0 else x
+    bounded = x.at_least(-709.0).at_most(709.0)
     shifted = bounded * (1 / LN2) + _ROUNDER
-    k = shifted - _ROUNDER
-    r = (bounded - k * _LN2_HIGH) - k * _LN2_LOW
-    # Taylor's series, in groups that the processor can work on side by side.
-    r2 = r * r
-    low = (1 / 2 + r * (1 / 6)) + r2 * (1 / 24 + r * (1 / 120))
-    middle = (1 / 720 + r * (1 / 5040)) + r2 * (1 / 40320 + r * (1 / 362880))
-    high = (1 / 3628800 + r * (1 / 39916800)) + r2 * (1 / 479001600 + r * (1 / 6227020800))
-    rest = r + r2 * (low + (r2 * r2) * (middle + (r2 * r2) * high))
-    # 2^k is the float whose exponent field holds k + 1023.
-    scale = _float_of((_bits_of(shifted) + 1023) << 52)
-    # Selections, not branches: an early return would keep the caller's loop from being vectorised.
-    return (0.0 if x < -708.0 else math.inf if x > 709.0 else scale), (1.0 if x > 709.0 else rest)
+    r = bounded - (shifted - _ROUNDER) * LN2
+    # 2^k is the float whose exponent field holds k + 1023. At the lower bound that is the float 0.
+    scale = (shifted.reinterpreted() << 52).reinterpreted()
+    return scale, r + (r * r) * polynomial(r, EXP_SERIES)
 
 
-@inlined
-def exp(x: float) -> float:
+def exp(x: Lanes) -> Lanes:
     scale, rest = exp_parts(x)
     return scale * (1 + rest)
 
 
-@inlined
-def expm1(x: float) -> float:
+def expm1(x: Lanes) -> Lanes:
     scale, rest = exp_parts(x)
     return scale * rest + (scale - 1)
 
 
-@inlined
-def log(x: float) -> float:
-    """With x = 2^k (1 + f) and 1 + f between sqrt(1/2) and sqrt(2), ln x = k ln 2 + ln(1 + f)."""
-    bits = _bits_of(x)
-    power = (bits - _ROOT_HALF) >> 52
-    f = _float_of(bits - (power << 52)) - 1
+def log(x: Lanes, less_one: Lanes | None = None) -> Lanes:
+    """With x = 2^k (1 + f) and 1 + f between sqrt(1/2) and sqrt(2), ln x = k ln 2 + ln(1 + f).
+
+    `less_one` is x - 1, for a caller that has it more precisely than x does.
+    """
+    bits = x.reinterpreted() + (_ONE - _ROOT_HALF)
+    f = ((bits & ((1 << 52) - 1)) + _ROOT_HALF).reinterpreted() - 1
     # The power as a float, without the conversion that few CPUs can vectorise.
-    k = _float_of(_bits_of(_ROUNDER) + power) - _ROUNDER
-    # ln(1 + f) = 2 artanh(s) = 2 s + s * series, and 2 s = f - s f.
+    k = ((bits >> 52) | _TWO_TO_52).reinterpreted() - (2.0**52 + 1023)
+    if less_one is not None:
+        f = where(k.equals(0), less_one, f)
+    # ln(1 + f) = 2 artanh(s).
     s = f / (2 + f)
-    z = s * s
-    z2 = z * z
-    low = (2 / 3 + z * (2 / 5)) + z2 * (2 / 7 + z * (2 / 9))
-    middle = (2 / 11 + z * (2 / 13)) + z2 * (2 / 15 + z * (2 / 17))
-    series = z * (low + (z2 * z2) * (middle + (z2 * z2) * (2 / 19 + z * (2 / 21))))
-    value = k * _LN2_HIGH + (f - (s * (f - series) - k * _LN2_LOW))
-    special = math.inf if x == math.inf else -math.inf if x >= 0 else math.nan
-    return value if (x >= 2.0**-1022) & (x < math.inf) else special
+    value = k * LN2 + s * polynomial(s * s, [2.0, *ARTANH_SERIES])
+    # ln x is below x, so this changes nothing but to hand on a NaN.
+    return where(value < x, value, x)
 
 
-@inlined
-def log1p(x: float) -> float:
-    u = 1 + x
-    # What rounding took from 1 + x is put back to first order.
-    lost = (x - (u - 1)) / u
-    return log(u) + (lost if (u > 0) & (u < math.inf) else 0.0)
+def log1p(x: Lanes) -> Lanes:
+    return log(1 + x, less_one=x)
+
+
+def sin_pi(x: Lanes) -> Lanes:
+    """sin(pi x), for x from 0 to 1."""
+    x = x.at_most(1 - x)
+    return x * polynomial(x * x, _SINE_SERIES)

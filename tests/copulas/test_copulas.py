@@ -1,9 +1,11 @@
+import mpmath as mp
 import numpy as np
 import pytest
 from scipy import special, stats
 
 import ghdask
 from ghdask.copulas import COPULAS, as_copula
+from ghdask.copulas.correlation import correlate
 from ghdask.copulas.goodness import TESTS
 from ghdask.copulas.observations import check_periods, ranks
 from ghdask.sampling.tail_tables import tail_table, to_signed_tails
@@ -48,6 +50,50 @@ def test_no_draw_rounds_to_one(family):
     tails[:3] = [1e-18, 1e-17]
     out = copula.transform(tails)
     assert 0 < out[0, 0] < out[0, 1] and np.all(out != 0)
+
+
+def exact_clayton(theta, u):
+    joined, total = [u[0]], u[0] ** -theta
+    for k, w in enumerate(u[1:], start=1):
+        added = total * (w ** (-1 / (1 / theta + k)) - 1)
+        joined.append((1 + added) ** (-1 / theta))
+        total += added
+    return joined
+
+
+def exact_gumbel(theta, u):
+    alpha, angle = 1 / theta, mp.pi * u[-2]
+    rest = mp.sin((1 - alpha) * angle) / -mp.log(u[-1])
+    frailty = mp.sin(alpha * angle) * rest ** (theta - 1) / mp.sin(angle) ** theta
+    return [mp.exp(-((-mp.log(w) / frailty) ** alpha)) for w in u[:-2]]
+
+
+def exact_frank(theta, u):
+    frailty = 1 + mp.floor(mp.log(u[-1]) / mp.log(1 - mp.exp(-theta * u[-2])))
+    return [-mp.log(1 - (1 - mp.exp(-theta)) * w ** (1 / frailty)) / theta for w in u[:-2]]
+
+
+@pytest.mark.parametrize("exact", [exact_clayton, exact_gumbel, exact_frank])
+@pytest.mark.parametrize("theta", [1.01, 4, 200])
+def test_archimedean_draws_keep_their_precision_in_both_tails(exact, theta):
+    copula = as_copula({"family": exact.__name__.removeprefix("exact_"), "theta": theta}, list("abc"))
+    random = np.random.default_rng(1)
+    shape = (3 + copula.extra_inputs, 60)
+    tails = random.choice([1e-17, 1e-5, 0.3, -0.4, -1e-4, -1e-17], shape) * random.uniform(0.5, 1, shape)
+    with mp.workdps(150):
+        draws = [exact(mp.mpf(theta), [1 - mp.mpf(t) if t > 0 else -mp.mpf(t) for t in draw]) for draw in tails.T]
+        expected = np.array([[float(1 - u if u > 0.5 else -u) for u in draw] for draw in draws]).T
+    expected = np.copysign(np.maximum(np.abs(expected), 2.0**-64), expected)
+    np.testing.assert_allclose(copula.transform(tails), expected, rtol=1e-11)
+
+
+@pytest.mark.parametrize("cells, draws", [(1, 5), (4, 32), (7, 100), (57, 65)])
+def test_correlating_is_a_product_of_matrices(cells, draws):
+    random = np.random.default_rng(1)
+    factor, z = np.tril(random.normal(size=(cells, cells))), random.normal(size=(cells, draws))
+    expected = factor @ z
+    correlate(factor, z)
+    np.testing.assert_allclose(z, expected, rtol=0, atol=1e-13)
 
 
 @pytest.mark.parametrize("law", [stats.norm, stats.t(1), stats.t(6), stats.t(200)])

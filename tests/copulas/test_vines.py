@@ -1,3 +1,5 @@
+import itertools
+
 import mpmath as mp
 import numpy as np
 import pytest
@@ -6,7 +8,7 @@ from scipy.special import ndtri
 
 import ghdask
 from ghdask.copulas import as_copula
-from ghdask.copulas.pairs import PAIR_FAMILIES, Pair
+from ghdask.copulas.pairs import PAIR_FAMILIES, Pair, Uniforms
 from ghdask.copulas.vine import Vine, library_pair
 
 ROTATED = [(name, r) for name, family in PAIR_FAMILIES.items() for r in ((0, 90, 180, 270) if family.rotates else (0,))]
@@ -79,16 +81,62 @@ def copula_function(name, p):
     }[name]
 
 
-@pytest.mark.parametrize("name", sorted(set(PAIR_FAMILIES) - {"independent", "gaussian", "t"}))
-def test_both_tails_keep_their_relative_precision(name):
-    pair, logs = random_pair(name, 0, np.random.default_rng(1)), [1e-15, 1e-6, 0.7, 12.0, 34.0]
-    x, w = (np.array(grid).ravel() for grid in np.meshgrid(logs, logs))
-    with mp.workdps(200):
-        function = copula_function(name, [mp.mpf(value) for value in pair.parameters])
-        for given, conditional, y in zip(x, w, pair.inverted(x, w, True), strict=True):
-            if 1e-19 < y < 44:
-                h = mp.diff(lambda u, y=y: function(u, mp.exp(-y)), mp.exp(-given), h=mp.mpf(10) ** -80)
-                assert float(-mp.log(h)) == pytest.approx(conditional, rel=1e-8, abs=0)
+def exact_h(pair, u, v):
+    p = [mp.mpf(value) for value in pair.parameters]
+    if pair.family == "gaussian":
+        s, t = (mp.sqrt(2) * mp.erfinv(2 * x - 1) for x in (u, v))
+        return mp.ncdf((t - p[0] * s) / mp.sqrt(1 - p[0] ** 2))
+    return mp.diff(lambda u: copula_function(pair.family, p)(u, v), u, h=mp.mpf(10) ** -80)
+
+
+def exact_uniform(tail):
+    return 1 - mp.mpf(tail) if tail > 0 else -mp.mpf(tail)
+
+
+FORMULA_FAMILIES = sorted(set(PAIR_FAMILIES) - {"independent", "t"})
+
+
+@pytest.mark.parametrize("name", FORMULA_FAMILIES)
+@pytest.mark.parametrize("strength", [0.05, 0.7])
+def test_both_tails_keep_their_relative_precision(name, strength):
+    """Each parameter lies that far through its range."""
+    pair = Pair(name, 0, tuple(low + strength * (high - low) for low, high in PAIR_FAMILIES[name].bounds.values()))
+    tails = [1e-18, 1e-6, 0.3, -0.45, -1e-5, -1e-18]
+    given, conditional = (np.array(grid).ravel() for grid in np.meshgrid(tails, tails))
+    target = pair.inverted(Uniforms(given), Uniforms(conditional), True).values()
+    forward = pair.conditional(Uniforms(given), Uniforms(target), True).values()
+    within_reach = np.abs(target) > 1e-19
+    assert within_reach.sum() >= 20
+    with mp.workdps(200 if name == "gaussian" else 700):
+        for u, h, v, again in np.transpose([given, conditional, target, forward])[within_reach]:
+            exact = exact_h(pair, exact_uniform(u), exact_uniform(v))
+            assert [h, again] == pytest.approx([float(1 - exact if h > 0 else -exact)] * 2, rel=1e-10, abs=0)
+
+
+@pytest.mark.parametrize("name", FORMULA_FAMILIES)
+def test_an_inverse_finds_its_root_at_any_parameters(name):
+    random = np.random.default_rng(1)
+    sizes = np.append(np.exp(-random.uniform(1, 40, (2, 500))), random.uniform(0, 0.5, (2, 500)), axis=1)
+    given, conditional = (Uniforms(random.permutation(row * random.choice([-1, 1], row.size))) for row in sizes)
+    ranges = PAIR_FAMILIES[name].bounds.values()
+    grids = [low + np.array([0, 1e-6, 0.03, 0.3, 1]) * (high - low) for low, high in ranges]
+    for parameters in itertools.product(*[[-0.999, 0.3, 0.999]] if name == "gaussian" else grids):
+        pair = Pair(name, 0, parameters)
+        target = pair.inverted(given, conditional, True)
+        within_reach = ~(np.abs(target.values()) < 1e-19)
+        again = pair.conditional(given, target, True).values()
+        np.testing.assert_allclose(
+            again[within_reach], conditional.values()[within_reach], rtol=1e-9, err_msg=str(pair)
+        )
+
+
+@pytest.mark.parametrize("name", FORMULA_FAMILIES)
+def test_a_draw_does_not_depend_on_its_neighbours(name):
+    parameters = random_pair(name, 0, np.random.default_rng(2)).parameters
+    vine = Vine("ab", [{"pair": ["a", "b"], "family": name, "parameters": parameters}])
+    tails = np.random.default_rng(3).uniform(-0.8, 0.8, (2, 45)) ** 5
+    alone = [vine.transform(tails[:, [i]]) for i in range(45)]
+    np.testing.assert_array_equal(np.hstack(alone), vine.transform(tails))
 
 
 @pytest.mark.parametrize("name, rotation", ROTATED)

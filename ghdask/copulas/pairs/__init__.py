@@ -1,18 +1,17 @@
 """Pair copulas: the registry of families, and their rotations."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from ghdask.copulas.logs import flipped
 from ghdask.copulas.pairs.clayton import BB1, CLAYTON
 from ghdask.copulas.pairs.elliptical import GAUSSIAN, STUDENT
 from ghdask.copulas.pairs.extreme_value import GUMBEL, TAWN
-from ghdask.copulas.pairs.family import PairFamily, Strength
+from ghdask.copulas.pairs.family import HFunction, PairFamily, Strength
 from ghdask.copulas.pairs.frank import FRANK
 from ghdask.copulas.pairs.joe import BB6, BB7, BB8, JOE
 from ghdask.errors import InputError, unknown
 from ghdask.numerics import Floats
+from ghdask.sampling.normal import normal_scores, normal_tails
 from ghdask.specs import number
 
 
@@ -35,6 +34,22 @@ def pair_family(name: Any) -> str:
     if ours not in PAIR_FAMILIES:
         raise unknown("pair family", name, PAIR_FAMILIES)
     return ours
+
+
+class Uniforms:
+    """Given as signed tails or as normal scores. The other form is made only if it is asked for.
+
+    So a chain of Gaussian pairs stays in scores, where each pair is one linear step.
+    """
+
+    def __init__(self, values: Floats, as_scores: bool = False) -> None:
+        self._forms = {as_scores: values}
+
+    def values(self, as_scores: bool = False) -> Floats:
+        if as_scores not in self._forms:
+            convert = normal_scores if as_scores else normal_tails
+            self._forms[as_scores] = convert(self._forms[not as_scores])
+        return self._forms[as_scores]
 
 
 @dataclass(frozen=True)
@@ -65,27 +80,24 @@ class Pair:
             return -tau, 0.0, 0.0
         return (tau, upper, lower) if self.rotation == 180 else (tau, lower, upper)
 
-    def _apply(self, function: Callable[..., Floats], given: Floats, value: Floats, given_first: bool) -> Floats:
-        """Call the unrotated family's h-function or its inverse. To flip is to take 1 - u for u."""
+    def _apply(self, function: HFunction, given: Uniforms, value: Uniforms, given_first: bool) -> Uniforms:
+        """Call the unrotated family's h-function or its inverse. To flip, which takes 1 - u for u, is to negate."""
         flip_first = self.rotation in (90, 180)
         flip_second = self.rotation in (180, 270)
         flip_given = flip_first if given_first else flip_second
         flip_value = flip_second if given_first else flip_first
         # The family conditions on its first argument, and a quarter turn exchanges the two.
         quarter_turn = self.rotation in (90, 270)
-        parameters = self.parameters
-        if given_first == quarter_turn:
-            parameters = PAIR_FAMILIES[self.family].exchanged(parameters)
-        if flip_given:
-            given = flipped(given)
-        if flip_value:
-            return flipped(function(given, flipped(value), parameters))
-        return function(given, value, parameters)
+        family = PAIR_FAMILIES[self.family]
+        parameters = family.exchanged(self.parameters) if given_first == quarter_turn else self.parameters
+        first, second = given.values(family.takes_scores), value.values(family.takes_scores)
+        result = function(-first if flip_given else first, -second if flip_value else second, *parameters)
+        return Uniforms(-result if flip_value else result, family.takes_scores)
 
-    def conditional(self, given: Floats, target: Floats, given_first: bool) -> Floats:
+    def conditional(self, given: Uniforms, target: Uniforms, given_first: bool) -> Uniforms:
         """The h-function. `given_first` says whether `given` is the pair's first variable."""
-        return self._apply(PAIR_FAMILIES[self.family].conditional, given, target, given_first)
+        return self._apply(PAIR_FAMILIES[self.family].h, given, target, given_first)
 
-    def inverted(self, given: Floats, conditional: Floats, given_first: bool) -> Floats:
+    def inverted(self, given: Uniforms, conditional: Uniforms, given_first: bool) -> Uniforms:
         """The target at which the h-function equals `conditional`."""
-        return self._apply(PAIR_FAMILIES[self.family].inverted, given, conditional, given_first)
+        return self._apply(PAIR_FAMILIES[self.family].inverse, given, conditional, given_first)

@@ -1,45 +1,46 @@
 """Clayton, with the generator u^-theta - 1, and BB1, which raises that generator to the power delta."""
 
-import numpy as np
-
-from ghdask.copulas.logs import log_expm1, softplus
 from ghdask.copulas.pairs.family import PairFamily, Strength, clayton_tail, gumbel_tail
-from ghdask.numerics import Floats, kernel
+from ghdask.copulas.pairs.roots import blend_root
+from ghdask.copulas.uniforms import log1p_scaled_expm1, log_expm1, log_of_tail, softplus, tail_of_log
+from ghdask.sampling.elementary import exp, expm1, log, log1p
+from ghdask.sampling.formulas import on_arrays
+from ghdask.sampling.lanes import Lanes
+
+# BB1's formulas have a limit at theta = 0, but no value.
+_NEARLY_ZERO = 1e-12
 
 
-@kernel
-def _clayton(x: Floats, y: Floats, theta: float) -> Floats:
+@on_arrays
+def _clayton(given: Lanes, target: Lanes, theta: Lanes) -> Lanes:
     """h = (1 + u^theta (v^-theta - 1))^-(1 + 1 / theta)."""
-    out = np.empty(x.size)
-    for i in range(x.size):
-        out[i] = (1 + 1 / theta) * softplus(log_expm1(theta * y[i]) - theta * x[i])
-    return out
+    x, y = log_of_tail(given), log_of_tail(target)
+    return tail_of_log((1 + 1 / theta) * log1p_scaled_expm1(-theta * x, theta * y))
 
 
-@kernel
-def _clayton_inverse(x: Floats, w: Floats, theta: float) -> Floats:
+@on_arrays
+def _clayton_inverse(given: Lanes, conditional: Lanes, theta: Lanes) -> Lanes:
     """v^-theta = 1 + u^-theta (h^(-theta / (1 + theta)) - 1)."""
-    out = np.empty(x.size)
-    for i in range(x.size):
-        out[i] = softplus(theta * x[i] + log_expm1(w[i] * theta / (1 + theta))) / theta
-    return out
+    x, w = log_of_tail(given), log_of_tail(conditional)
+    return tail_of_log(log1p_scaled_expm1(theta * x, w * (theta / (1 + theta))) / theta)
 
 
-@kernel
-def _bb1(x: Floats, y: Floats, theta: float, delta: float) -> Floats:
-    """With growth = ln((a + b) / a),
+@on_arrays
+def _bb1(given: Lanes, target: Lanes, theta: Lanes, delta: Lanes) -> Lanes:
+    """With r = ln((a + b) / a) / delta, w = (delta - 1) r + (1 + 1 / theta) ln(1 + (1 - u^theta) (exp(r) - 1))."""
+    theta = theta.at_least(_NEARLY_ZERO)
+    x, y = log_of_tail(given), log_of_tail(target)
+    r = softplus(delta * log(expm1(theta * y) / expm1(theta * x))) / delta
+    return tail_of_log((delta - 1) * r + (1 + 1 / theta) * log1p(-expm1(-theta * x) * expm1(r)))
 
-    -ln h = (1 - 1 / delta) growth + (1 + 1 / theta) ln(1 + (1 - u^theta) (exp(growth / delta) - 1)).
-    """
-    out = np.empty(x.size)
-    theta = max(theta, 1e-12)  # The formula has a limit at 0, but no value.
-    for i in range(x.size):
-        log_given = log_expm1(theta * x[i])  # ln(u^-theta - 1)
-        log_target = log_expm1(theta * y[i])
-        growth = softplus(delta * (log_target - log_given))
-        clayton_part = softplus(log_given - theta * x[i] + log_expm1(growth / delta))
-        out[i] = (1 - 1 / delta) * growth + (1 + 1 / theta) * clayton_part
-    return out
+
+@on_arrays
+def _bb1_inverse(given: Lanes, conditional: Lanes, theta: Lanes, delta: Lanes) -> Lanes:
+    """v^-theta - 1 = (u^-theta - 1) (exp(delta r) - 1)^(1 / delta)."""
+    theta = theta.at_least(_NEARLY_ZERO)
+    x, w = log_of_tail(given), log_of_tail(conditional)
+    r = blend_root(w, delta - 1, 1 + 1 / theta, -expm1(-theta * x))
+    return tail_of_log(log1p(expm1(theta * x) * exp(log_expm1(delta * r) / delta)) / theta)
 
 
 def _clayton_strength(theta: float) -> Strength:
@@ -51,4 +52,4 @@ def _bb1_strength(theta: float, delta: float) -> Strength:
 
 
 CLAYTON = PairFamily("clayton", {"theta": (1e-10, 28)}, _clayton_strength, _clayton, _clayton_inverse)
-BB1 = PairFamily("bb1", {"theta": (0, 7), "delta": (1, 7)}, _bb1_strength, _bb1)
+BB1 = PairFamily("bb1", {"theta": (0, 7), "delta": (1, 7)}, _bb1_strength, _bb1, _bb1_inverse)

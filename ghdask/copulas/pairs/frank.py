@@ -4,49 +4,52 @@ import math
 
 import numpy as np
 
-from ghdask.copulas.logs import log_of, log_of_tail
 from ghdask.copulas.pairs.family import PairFamily, Strength
+from ghdask.copulas.uniforms import sides_of_tail
 from ghdask.distributions.quadrature import panel_integrals
-from ghdask.numerics import Floats, kernel
-from ghdask.sampling.elementary import exp, expm1, log1p
-
-# The formulas have a limit at theta = 0, which is independence, but no value.
-_NEARLY_ZERO = 1e-100
-
-
-@kernel
-def _h(x: Floats, y: Floats, theta: float) -> Floats:
-    out = np.empty(x.size)
-    theta = theta if theta else _NEARLY_ZERO
-    for i in range(x.size):
-        v = exp(-y[i])
-        odds = expm1(theta * expm1(-y[i])) / expm1(-theta * v)
-        out[i] = log1p(exp(theta * (exp(-x[i]) - v)) * odds)
-    return out
+from ghdask.sampling.elementary import exp, expm1, log
+from ghdask.sampling.formulas import on_arrays
+from ghdask.sampling.lanes import Lanes, where
+from ghdask.sampling.streams import SMALLEST_TAIL
 
 
-@kernel
-def _inverse(x: Floats, w: Floats, theta: float) -> Floats:
-    """With odds = exp(-theta u) (1 - h) / h,
+def _not_zero(theta: Lanes) -> Lanes:
+    """The formulas have a limit at theta = 0, which is independence, but no value."""
+    return where(theta.equals(0), 1e-100, theta)
 
-    exp(-theta v) = (exp(-theta) + odds) / (1 + odds),
-    exp(theta (1 - v)) = (1 + exp(theta) odds) / (1 + odds).
+
+@on_arrays
+def _h(given: Lanes, target: Lanes, theta: Lanes) -> Lanes:
+    theta = _not_zero(theta)
+    u, _ = sides_of_tail(given)
+    v, above_v = sides_of_tail(target)
+    odds = exp(theta * (u - v)) * expm1(-theta * above_v) / expm1(-theta * v)
+    size = (odds.at_most(1) / (1 + odds)).at_least(SMALLEST_TAIL)
+    return where(odds < 1, size, -size)
+
+
+def tail_from_blend(share: Lanes, rest: Lanes, theta: Lanes) -> Lanes:
+    """The signed tail of the v with exp(-theta v) = share * exp(-theta) + rest, where rest = 1 - share.
+
+    That is also exp(theta (1 - v)) = share + rest * exp(theta). It is solved for the smaller of v and 1 - v.
     """
-    out = np.empty(x.size)
-    theta = theta if theta else _NEARLY_ZERO
-    up, down = exp(theta), exp(-theta)
-    rise, fall = expm1(theta), expm1(-theta)
-    middle = abs(expm1(theta / 2))
-    for i in range(x.size):
-        odds = expm1(w[i]) * exp(-theta * exp(-x[i]))
-        # Solve for whichever of v and 1 - v is the smaller: exp(theta (1 - v)) or exp(-theta v).
-        upper = abs(rise * odds / (1 + odds)) < middle
-        # `whole` is that exponential and `change` is whole - 1, each with its own precision.
-        change = (rise * odds if upper else fall) / (1 + odds)
-        whole = (1 + up * odds if upper else down + odds) / (1 + odds)
-        tail = abs(log_of(whole, -change) / theta)
-        out[i] = log_of_tail(tail if upper else -tail)
-    return out
+    is_upper = abs(rest * expm1(theta)) < abs(expm1(theta / 2))
+    # The exponential, and that less 1, each with its own precision.
+    whole = where(is_upper, share + rest * exp(theta), share * exp(-theta) + rest)
+    change = where(is_upper, rest * expm1(theta), share * expm1(-theta))
+    size = abs(log(whole, less_one=change) * (1 / theta)).at_least(SMALLEST_TAIL)
+    return where(is_upper, size, -size)
+
+
+@on_arrays
+def _inverse(given: Lanes, conditional: Lanes, theta: Lanes) -> Lanes:
+    """With odds = exp(-theta u) (1 - h) / h, exp(-theta v) = (exp(-theta) + odds) / (1 + odds)."""
+    theta = _not_zero(theta)
+    u, _ = sides_of_tail(given)
+    h, above_h = sides_of_tail(conditional)
+    against = exp(-theta * u) * above_h
+    per_whole = 1 / (h + against)
+    return tail_from_blend(h * per_whole, against * per_whole, theta)
 
 
 def _frank_strength(theta: float) -> Strength:

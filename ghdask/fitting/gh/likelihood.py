@@ -37,8 +37,8 @@ import math
 import numpy as np
 
 from ghdask.distributions.gh_transform import invert, skew_factor
+from ghdask.fitting.gh.exp_log import exp, log
 from ghdask.numerics import Floats, inlined, kernel
-from ghdask.sampling.elementary import exp, log
 from ghdask.sampling.lanes import WIDTH, add_strided, stretch_sum
 
 # The places of the parameters in theta, and of the limits in `bounds`.
