@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import lru_cache
 from typing import NamedTuple
 
 
@@ -52,6 +53,7 @@ def sum_of_means(means: Iterable[float]) -> float:
     return math.inf if math.inf in terms else sum(terms)
 
 
+@lru_cache(maxsize=1024)
 def tail_share(level: float) -> Fraction:
     """1 - level for the decimal that was written, not for the float nearest to it."""
     return 1 - Fraction(repr(float(level)))

@@ -25,6 +25,9 @@ def checked_matrix(correlation: Any, names: Sequence[str]) -> Floats:
         np.fill_diagonal(matrix, 1.0)
     elif len(correlation) != size or any(np.ndim(row) != 1 or len(row) != size for row in correlation):
         raise InputError(f"correlation must be one number, or {size} rows of {size} in the order {', '.join(names)}")
+    elif isinstance(correlation, np.ndarray) and correlation.dtype == float and np.all(np.abs(correlation) <= 1):
+        # A bootstrap fits thousands of these, and need not check each number by itself.
+        matrix = correlation.copy()
     else:
         limit = 1 + _ROUNDING
         matrix = np.array([[number("a correlation", v, least=-limit, most=limit) for v in row] for row in correlation])

@@ -21,14 +21,15 @@ def _elementwise(formula: Callable[[Floats], Floats], values: ArrayLike, *, prob
     if not array.size:  # Nested laws would otherwise walk every branch for nothing.
         return np.empty(array.shape)
     flat = np.ascontiguousarray(array).ravel()
-    invalid = ~((flat >= 0) & (flat <= 1)) if probability else np.isnan(flat)
+    # A NaN shows in both of these.
+    least, greatest = (flat[0], flat[0]) if flat.size == 1 else (flat.min(), flat.max())
     with np.errstate(all="ignore"):
-        if invalid.any():
-            # The formula sees a harmless stand-in, so no family has to handle NaN.
-            result = formula(np.where(invalid, 0.5, flat))
-            result = np.where(invalid, np.nan, result)
-        else:
+        if (0 <= least <= greatest <= 1) if probability else (least <= greatest):
             result = formula(flat)
+        else:
+            # The formula sees a harmless stand-in, so no family has to handle NaN.
+            invalid = ~((flat >= 0) & (flat <= 1)) if probability else np.isnan(flat)
+            result = np.where(invalid, np.nan, formula(np.where(invalid, 0.5, flat)))
     return result.reshape(array.shape)[()]
 
 
@@ -74,7 +75,8 @@ class Law(ABC):
     amount_error = 0.0
     # A threshold must leave this much probability, so that the tail beyond it can still be computed.
     least_mass: float = 1e-250
-    # Whether its knots are only changes of slope, with no atom, gap or lump at them.
+    # Whether its knots are only changes of slope, with no atom or gap at them; and whether there is no lump either.
+    has_only_kinks: bool = False
     has_mild_knots: bool = False
     # How many mixtures and splices lie one inside another in this law.
     nesting: int = 0

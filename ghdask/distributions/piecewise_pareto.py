@@ -32,22 +32,23 @@ def _column(name: str, values: Any) -> Floats:
 class PiecewisePareto(HazardLaw):
     family = "piecewise-pareto"
     parameters = ("alpha",)
+    has_only_kinks = True
 
     def __init__(self, amounts: Any, probabilities: Any, alpha: float) -> None:
         self.amounts = _column("amounts", amounts)
         self.probabilities = _column("probabilities", probabilities)
         self.alpha = number("alpha", alpha, above=0)
-        if self.amounts[0] <= 0 or np.any(np.diff(self.amounts) <= 0):
+        rises = self.amounts[1:] - self.amounts[:-1]
+        if self.amounts[0] <= 0 or (rises <= 0).any():
             raise InputError("amounts must be positive and rising; put them in order, each once")
-        is_falling = np.all(np.diff(self.probabilities, append=0) < 0)
-        if self.probabilities.size != self.amounts.size or self.probabilities[0] != 1 or not is_falling:
+        shares = self.probabilities - np.append(self.probabilities[1:], 0.0)
+        if self.probabilities.size != self.amounts.size or self.probabilities[0] != 1 or not (shares > 0).all():
             raise InputError("give each amount its chance of being exceeded: 1 for the first, then falling but above 0")
         self._hazards = np.abs(np.log(self.probabilities))
-        log_steps = np.log1p(np.diff(self.amounts) / self.amounts[:-1])
-        self._alphas = np.append(np.diff(self._hazards) / log_steps, self.alpha)
+        log_steps = np.log1p(rises / self.amounts[:-1])
+        self._alphas = np.append((self._hazards[1:] - self._hazards[:-1]) / log_steps, self.alpha)
         self._ends = np.append(self.amounts[1:], math.inf)
         self.tail_index = self.alpha
-        shares = -np.diff(self.probabilities, append=0)
         self.has_mild_knots = bool(shares[self._alphas > _LUMPY_ALPHA].sum() < _MOST_IN_LUMPS)
 
     def _piece_of(self, x: Floats) -> Ints:
@@ -77,6 +78,9 @@ class PiecewisePareto(HazardLaw):
             integrals = widths * exprel((order - alphas) * widths)
             integrals[np.isinf(ends)] = 1 / (self.alpha - order) if self.alpha > order else math.inf
             return float(np.sum(alphas * np.exp(order * np.log(starts) - self._hazard(starts)) * integrals))
+
+    def support(self) -> tuple[float, float]:
+        return float(self.amounts[0]), math.inf
 
     def knots(self) -> Floats:
         return self.amounts

@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -18,9 +18,10 @@ from ghdask.numerics import Floats
 FAILED = "failed"
 
 
+@lru_cache(maxsize=2**14, typed=True)
 def label(*parts: object) -> str:
     """A quantity's name in the store. Escaping keeps it unique whatever the cells are called."""
-    return "|".join(str(part).replace("\\", "\\\\").replace("|", "\\|") for part in parts)
+    return "|".join([str(part).replace("\\", "\\\\").replace("|", "\\|") for part in parts])
 
 
 @dataclass(frozen=True)

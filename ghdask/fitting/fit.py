@@ -90,7 +90,10 @@ class SeverityFit:
             self.params["threshold"] = self.threshold
         self.ground_up: Law = Shifted(law, self._shift) if self._shift else law
         self._truncated = self._truncation > -math.inf and self._estimate.loglik is None
-        self.distribution: Law = Truncated(law, self._truncation) if self._truncated else self.ground_up
+        self.distribution = self._recorded_law(law)
+
+    def _recorded_law(self, law: Law) -> Law:
+        return Truncated(law, self._truncation) if self._truncated else self.ground_up
 
     def __repr__(self) -> str:
         params = ", ".join(f"{name}={value:.6g}" for name, value in self.params.items())

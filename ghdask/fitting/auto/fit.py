@@ -14,6 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ghdask.distributions import Law
 from ghdask.distributions.truncated import Truncated
 from ghdask.errors import InputError
 from ghdask.fitting.auto.from_threshold import posteriors_from_threshold
@@ -63,16 +64,18 @@ class AutoFit(SeverityFit):
         tail_start: TailStart = "auto",
     ) -> None:  # fmt: skip
         law = posterior.law
+        self.posterior = posterior
         super().__init__(x, FitSpecification(threshold=posterior.threshold), estimate=Estimate(law), scheme=scheme)
         self.family = law.family
         self.estimator = AUTO
-        self.posterior = posterior
         self._stated_threshold = threshold
         self._tail_start = tail_start
-        if not posterior.is_of_one_family:
-            self.distribution = law  # It begins at the threshold.
         if threshold in (None, "unknown"):
             self.params["threshold"] = posterior.threshold
+
+    def _recorded_law(self, law: Law) -> Law:
+        """A law of several families begins at the threshold."""
+        return super()._recorded_law(law) if self.posterior.is_of_one_family else law
 
     @property
     def aic(self) -> float:
