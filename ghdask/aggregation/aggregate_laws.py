@@ -7,10 +7,12 @@ from functools import partial
 from ghdask.aggregation.compound import (
     FINE,
     REFIT,
+    REPLICATION,
     Compound,
     Question,
     answer_ahead,
     is_one_loss,
+    mean_of,
     question_about,
     remembered,
     table_question,
@@ -20,6 +22,7 @@ from ghdask.aggregation.marginal import Marginal
 from ghdask.aggregation.totals import TailPoint, points_at, total_law
 from ghdask.distributions import Law
 from ghdask.errors import InputError
+from ghdask.interval import sum_of_means
 from ghdask.model.model import Inversion, Model
 from ghdask.sampling.tables import QuantileTable
 
@@ -103,7 +106,8 @@ class AggregateLaws:
             except InputError:
                 law = None
             weight = self.model.cells[name].weight
-            self._marginals[name] = Marginal(weight, self.model.mean(name), law, self.model.compounds(name))
+            mean = sum_of_means(mean_of([compound]) for compound in self.compounds[name])
+            self._marginals[name] = Marginal(weight, mean, law, self.model.compounds(name))
         return self._marginals[name]
 
     def marginals(self, names: Iterable[str] | None = None) -> list[Marginal]:
@@ -123,10 +127,10 @@ def _is_a_severity(compounds: Sequence[Compound]) -> bool:
 def _tabulated(own: Compound, tolerance: float, with_law: bool) -> tuple[QuantileTable, Law | None]:
     """A law is several times as large as its table, so it is kept only where it will serve."""
     law = total_law([own], "fft", tolerance, 0.0, 0.0)
-    return _table_of(law), law if with_law and not _is_a_severity([own]) else None
+    return _table_of(law, tolerance), law if with_law and not _is_a_severity([own]) else None
 
 
-def _table_of(law: Law) -> QuantileTable:
+def _table_of(law: Law, tolerance: float) -> QuantileTable:
     if isinstance(law, CompoundLaw) and not law.is_refined:
-        return QuantileTable.unchecked(law.isf, law.ppf)
+        return law.rough_table() if tolerance == REPLICATION else QuantileTable.unchecked(law.isf, law.ppf)
     return QuantileTable.of(law)

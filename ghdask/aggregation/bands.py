@@ -1,8 +1,7 @@
 """The lattice driver: it chooses the grids on which a total meets a tolerance. The rules are our own.
 
 One grid cannot resolve a heavy tail and the body at once, so the range is covered by bands, from the top down. A band's
-error is learnt in one of two ways. Halving its step until the figures settle serves any severity. For outlined
-severities, the variance that the lattice adds gives the error beforehand, so that each band is computed only once.
+step is halved until its figures settle, which serves any severity. outlined.py has a quicker way for most refits.
 """
 
 import math
@@ -15,7 +14,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from ghdask.aggregation.atoms import Atoms, atoms_of, smeared_cdf
-from ghdask.aggregation.compound import REFIT, ROUGH, Compound
+from ghdask.aggregation.compound import Compound
 from ghdask.aggregation.engines import Engine, Fourier, Lattice
 from ghdask.distributions.frequency import Poisson
 from ghdask.errors import InputError
@@ -26,13 +25,6 @@ FARTHEST_TAIL = 1e-9
 _MOST_BANDS = 60
 # A quick, coarse grid, which only finds out how far a band must go.
 _SCOUT = Engine("fft", Fourier.solve, math.inf, 2**11, 2**11)
-# Bands that are computed once end at this tail probability.
-_FARTHEST_UNREFINED = 1e-6
-# The body counts only as what is added to a large loss, so beyond this tail probability they may be this far off.
-_BODY, _BODY_TOLERANCE = 0.1, 1e-3
-# With fewer losses expected, rounding blurs 1 - P(no loss), which tells the bands where to stop.
-_FEWEST_LOSSES = 1e-12
-_ROUGH_POINTS = 2**12
 # An atom is put back as a jump if it is this share of the probability beyond it, and stands out of the rounding.
 _VISIBLE_ATOM, _NOISE = 1e-6, 1e-11
 
@@ -66,17 +58,6 @@ def _inserted(values: Floats, place: int, new: list[float]) -> Floats:
     return np.concatenate([values[:place], new, values[place:]])
 
 
-def _lowest_served(band: Band, added_variance: float, step: float) -> float:
-    """Added variance v moves a quantile by v/2 times the curvature over the slope, and interpolation by step^2/8."""
-    x, survival = band.x[3:-1], band.survival[3:-1]
-    slope = np.abs(band.survival[4:] - band.survival[2:-2]) / (2 * step)
-    curvature = np.abs(band.survival[4:] - 2 * survival + band.survival[2:-2]) / step**2
-    tolerance = np.where(survival < _BODY, REFIT, _BODY_TOLERANCE)
-    is_off = (added_variance / 2 + step**2 / 8) * curvature > tolerance * slope * x
-    off = np.flatnonzero(is_off & (survival > _FARTHEST_UNREFINED) & (survival < 0.99))
-    return max(float(x[off[-1]]) if off.size else 0.0, 16 * step)
-
-
 class Solver:
     """Computes bands of the sum of independent compound distributions."""
 
@@ -87,7 +68,6 @@ class Solver:
         self.zero_probability = math.prod(compound.zero_probability for compound in compounds)
         self.typical = max(compound.typical for compound in compounds)
         self.expected_count = sum(compound.frequency.mean for compound in compounds)
-        self._outlined = [(compound, compound.outline) for compound in compounds if compound.outline]
 
     def band(self, engine: Engine, low: float, top: float, points: int) -> Band:
         """The total up to `top`; accurate, and perhaps only given, from `low` on."""
@@ -317,73 +297,3 @@ class Solver:
                 raise InputError(f"no grid holds this total at tail probability {farthest:g}; use simulation")
             bands |= dict.fromkeys(shared, band)
         return [bands[tail] for tail in tails]
-
-    def _far_top(self) -> float:
-        """One very large loss on top of a bad year's ordinary ones."""
-        largest = ordinary = 0.0
-        for compound, outline in self._outlined:
-            count = compound.frequency
-            hazard = math.log(max(count.mean * len(self.compounds) / _FARTHEST_UNREFINED, 1e3))
-            largest = max(largest, compound.weight * outline.quantile(hazard))
-            mean_loss = float(np.interp(hazard, outline.hazards, outline.pieces[:, 0].cumsum()))
-            ordinary += compound.weight * mean_loss * (count.mean + 8 * math.sqrt(count.variance))
-        return 1.2 * largest + ordinary
-
-    def unrefined_range(self, tail: float) -> list[Band]:
-        """Bands within REFIT, down to the quantile at this tail probability; none if the total needs refined ones.
-
-        Each is computed once, and the next takes over where the variance that its lattice adds becomes too much.
-        """
-        if self.expected_count < _FEWEST_LOSSES:
-            return []
-        rates = np.array([compound.frequency.mean for compound in self.compounds])
-        mean_losses = np.array([compound.weight * outline.pieces[:, 0].sum() for compound, outline in self._outlined])
-        top, points = self._far_top(), 2**10
-        bands: list[Band] = []
-        while points <= 2**15:
-            band = replace(self.band(self.engine, -math.inf, top, points), error=REFIT)
-            if not bands and band.survival[-1] > 10 * _FARTHEST_UNREFINED:
-                top *= 2
-                continue
-            step = top / points
-            # Sharing a loss X between two points adds about the lesser of step^2 / 6 and step * X.
-            low = _lowest_served(band, float(np.sum(rates * np.minimum(step**2 / 6, step * mean_losses))), step)
-            if np.interp(low, band.x[1:], band.survival[1:]) > min(tail, 0.98 * (1 - self.zero_probability)):
-                return [*bands, band]
-            if low > top / 2:
-                points *= 2
-                continue
-            bands.append(replace(band, low=low))
-            top = 1.02 * low
-        return []
-
-    def _limited_mean(self, x: float) -> float:
-        """The mean total if no loss counted for more than x."""
-        return sum(compound.frequency.mean * compound.limited_mean(x) for compound in self.compounds)
-
-    def rough_at(self, tail: float) -> Band | None:
-        """One band that is within ROUGH at this tail probability, if a small one is."""
-        hazards = [math.log(compound.frequency.mean * len(self.compounds) / tail) for compound in self.compounds]
-        large = max(
-            compound.weight * own.quantile(h) for (compound, own), h in zip(self._outlined, hazards, strict=True)
-        )
-        mean = self._limited_mean(large) if large else 0.0
-        top = 1.5 * (large + mean)
-        for _ in range(8 if top else 0):
-            band = self.band(self.engine, -math.inf, top, _ROUGH_POINTS)
-            step = top / _ROUGH_POINTS
-            var = max(float(band.quantile(tail)), step / 2)
-            if band.survival[-1] >= tail:
-                top *= 2
-            elif var < top / RATIO:
-                top = 2 * var
-            else:
-                # The lattice adds at most step * min(X, step) to a loss's variance. VaR is taken as 3 deviations out.
-                blurred = math.sqrt(9 * step * self._limited_mean(step) + (var - mean) ** 2)
-                return replace(band, error=ROUGH) if blurred - abs(var - mean) < ROUGH * var else None
-        return None
-
-    def rough_up_to(self, top: float) -> Band:
-        """A step of half the mean loss adds under 5% to the variance."""
-        steps = 2 * top * self.expected_count / self._limited_mean(top)
-        return self.band(self.engine, -math.inf, top, 2 ** math.ceil(math.log2(np.clip(steps, _ROUGH_POINTS, 2**20))))

@@ -25,10 +25,12 @@ from ghdask.sampling.tables import QuantileTable
 
 # Losses so far below zero that this few are expected in a total are moved up to that point.
 NEGLIGIBLE = 1e-6
-# Tolerances, as relative errors of a quantile: in a run, in a model that is one of many, and where 1% does not matter.
-FINE, REFIT, ROUGH = 5e-5, 1e-4, 1e-2
+# Tolerances, as relative errors of a quantile: in a run; in a model whose change from another is reported; in a
+# bootstrap's replication; and where 1% does not matter.
+FINE, REFIT, REPLICATION, ROUGH = 5e-5, 1e-4, 2e-3, 1e-2
 # An outline reads a severity at these values of the cumulative hazard, -ln S(x).
 _CUBIC_HAZARDS = np.concatenate([[0], np.geomspace(1e-5, 0.5, 50)[:-1], np.arange(0.5, 34, 0.1)])
+_FEWER_HAZARDS = np.concatenate([[0], np.geomspace(1e-3, 0.5, 12)[:-1], np.arange(0.5, 30, 0.25)])
 _LINEAR_HAZARDS = np.concatenate([[0], np.geomspace(1e-4, 0.2, 30)[:-1], np.arange(0.2, 26, 0.025)])
 
 _Result = TypeVar("_Result")
@@ -159,13 +161,13 @@ def _covered_stretches(law: CoveredLoss) -> Floats:
 
 
 @kernel
-def _spread_outline(amounts: Floats, pieces: Floats, step: float, masses: Floats) -> None:
-    """Point k gets the fall in the mean survival from the step before it to the step after it."""
+def _mean_survivals(amounts: Floats, pieces: Floats, step: float, count: int) -> Floats:
+    """Over each step from zero on."""
+    means = np.empty(count)
     piece = 0
     # The area of the present piece that lies beyond the last point.
     left = pieces[0, 0]
-    before = 1.0
-    for k in range(masses.size - 1):
+    for k in range(count):
         x = (k + 1) * step
         area = left
         while piece < len(pieces) and amounts[piece + 1] <= x:
@@ -178,10 +180,8 @@ def _spread_outline(amounts: Floats, pieces: Floats, step: float, masses: Floats
             width = amounts[piece + 1] - amounts[piece]
             t = (x - amounts[piece]) / width
             left = whole * (1 + t * t * (2 * t - 3)) + width * t * (1 - t) * (t * at_end - (1 - t) * at_start)
-        after = (area - left) / step
-        masses[k] = before - after
-        before = after
-    masses[-1] = before
+        means[k] = (area - left) / step
+    return means
 
 
 @dataclass(frozen=True)
@@ -193,35 +193,49 @@ class Outline:
     amounts: Floats
     # A row from each amount to the next: the area under the survival function, and that function at the two ends.
     pieces: Floats
+    # At each of those quantiles.
+    limited_means: Floats
     mean: float
 
     def quantile(self, hazard: float) -> float:
         return float(np.interp(hazard, self.hazards, self.amounts[1:]))
 
+    def tails(self, step: float, count: int) -> Floats:
+        """On the lattice, the chance of a loss beyond point k is the mean survival over the step that follows it."""
+        return _mean_survivals(self.amounts, self.pieces, step, count)
+
     def masses(self, step: float, last: int) -> Floats:
-        masses = np.empty(last + 1)
-        _spread_outline(self.amounts, self.pieces, step, masses)
-        return masses
+        tails = np.concatenate([[1.0], self.tails(step, last), [0.0]])
+        return tails[:-1] - tails[1:]
 
     def limited_mean(self, x: float) -> float:
-        return x * float(self.masses(x, 1)[1])
+        return x * float(self.tails(x, 1)[0])
 
 
-def _cubic_hazards(law: Law) -> Floats:
-    """With one at each of the law's knots, so that every piece between them is smooth."""
+def _with_knots(hazards: Floats, law: Law) -> Floats:
+    """With one at each of the law's knots, which rise, so that every piece between them is smooth."""
     if not law.knots().size:
-        return _CUBIC_HAZARDS
+        return hazards
     at_knots = np.abs(np.log(law.sf(law.knots())))
-    is_apart = np.abs(_CUBIC_HAZARDS[:, None] - at_knots).min(axis=1) > 1e-9
-    return np.union1d(_CUBIC_HAZARDS[is_apart], at_knots)
+    is_apart = at_knots.searchsorted(hazards - 1e-9) == at_knots.searchsorted(hazards + 1e-9)
+    return np.sort(np.concatenate([hazards[is_apart], at_knots]))
 
 
-def _outline(law: Law, is_linear: bool) -> Outline | None:
+def _outline(law: Law, tolerance: float) -> Outline | None:
     """A linear outline takes areas by the trapezoidal rule. A cubic one takes Simpson's, and needs smooth pieces."""
-    if not is_linear and law.knots().size and not law.has_mild_knots:
+    is_linear = tolerance >= ROUGH
+    if is_linear:
+        hazards = _LINEAR_HAZARDS
+    elif tolerance >= REPLICATION and (law.has_only_kinks or not law.knots().size):
+        hazards = _with_knots(_FEWER_HAZARDS, law)
+    elif law.has_mild_knots or not law.knots().size:
+        hazards = _with_knots(_CUBIC_HAZARDS, law)
+    else:
         return None
-    hazards = _LINEAR_HAZARDS if is_linear else _cubic_hazards(law)
-    read_at = np.interp(np.arange(0, hazards.size - 0.5, 1 if is_linear else 0.5), np.arange(hazards.size), hazards)
+    read_at = hazards
+    if not is_linear:
+        read_at = hazards.repeat(2)[:-1]
+        read_at[1::2] += (hazards[1:] - hazards[:-1]) / 2
     survival = np.exp(-read_at)
     x = law.isf(survival)
     if not (x[0] >= 0 and np.isfinite(x).all()):
@@ -233,17 +247,19 @@ def _outline(law: Law, is_linear: bool) -> Outline | None:
         # The integral of (x - the piece's start) exp(-hazard), and the box under the piece's end.
         at_start, at_end = survival[:-1:2], survival[2::2]
         halfway, box = (x[1::2] - x[:-1:2]) * survival[1::2], (x[2::2] - x[:-1:2]) * at_end
-        areas = np.diff(hazards) / 6 * (4 * halfway + box) + box
+        areas = (hazards[1:] - hazards[:-1]) / 6 * (4 * halfway + box) + box
         lower, median, upper = np.interp(np.log([4 / 3, 2, 4]), read_at, x)
         # Losses of nearly one size give the total steps, and the heaviest tails outrun the cubics.
         if upper <= 1.3 * lower or areas.sum() > 1e6 * median:
             return None
         x = x[::2]
-    # Beyond a linear outline, a Pareto tail with the last piece's shape is near enough, unless it is very heavy.
-    shape = math.log(x[-1] / x[-2]) / (hazards[-1] - hazards[-2]) if is_linear and x[-2] else 1.0
+    # Beyond a coarse outline, a Pareto tail with the last piece's shape is near enough, unless it is very heavy.
+    shape = math.log(x[-1] / x[-2]) / (hazards[-1] - hazards[-2]) if tolerance > REFIT and x[-2] else 1.0
     beyond = x[-1] * survival[-1] * shape / (1 - shape) if shape < 0.8 else law.stop_loss(float(x[-1]))
-    pieces = np.vstack([[x[0], 1.0, 1.0], np.column_stack([areas, at_start, at_end])])
-    return Outline(hazards, np.append(0.0, x), pieces, float(x[0] + areas.sum() + beyond))
+    pieces = np.ones((x.size, 3))
+    pieces[0, 0] = x[0]
+    pieces[1:, 0], pieces[1:, 1], pieces[1:, 2] = areas, at_start, at_end
+    return Outline(hazards, np.append(0.0, x), pieces, pieces[:, 0].cumsum(), float(x[0] + areas.sum() + beyond))
 
 
 @dataclass(frozen=True)
@@ -268,8 +284,8 @@ class Compound:
         """With the coarsest outline that serves this tolerance, if the severity has one."""
         if tolerance < REFIT:
             return self
-        law, is_linear = self.severity, tolerance >= ROUGH
-        return replace(self, outline=remembered([law], ("outline", is_linear), lambda: _outline(law, is_linear)))
+        outline = remembered([self.severity], ("outline", tolerance), partial(_outline, self.severity, tolerance))
+        return Compound(self.frequency, self.severity, self.weight, outline)
 
     @property
     def table(self) -> QuantileTable:
@@ -316,8 +332,9 @@ class Compound:
     @cached_property
     def zero_probability(self) -> float:
         """The chance of a total with no loss in it, or only losses of zero."""
-        zero_loss = 0.0 if self.outline else self.severity.cdf(0.0) - self.severity.cdf(-math.ulp(0.0))
-        return float(self.pgf(zero_loss))
+        if self.outline:  # No loss is zero.
+            return math.exp(self.frequency.log_pgf(-1.0))
+        return float(self.pgf(self.severity.cdf(0.0) - self.severity.cdf(-math.ulp(0.0))))
 
     @cached_property
     def has_atoms(self) -> bool:
@@ -336,7 +353,7 @@ class Compound:
 
     @property
     def smallest_loss(self) -> float:
-        return self.weight * (self.outline.quantile(0.0) if self.outline else self.severity.support()[0])
+        return self.weight * (float(self.outline.amounts[1]) if self.outline else self.severity.support()[0])
 
     @cached_property
     def lowest_loss(self) -> float:

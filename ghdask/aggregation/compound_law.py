@@ -1,9 +1,10 @@
 """A total's distribution, stitched from its bands."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Sequence
 from copy import copy
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -12,7 +13,11 @@ from ghdask.aggregation.compound import NEGLIGIBLE, Compound, mean_of
 from ghdask.distributions import Law
 from ghdask.errors import InputError
 from ghdask.numerics import Floats
+from ghdask.sampling.tables import QuantileTable
 from ghdask.specs import Spec
+
+# Eight an octave, as far as the random streams reach.
+_FAR_TAILS = 2.0 ** -np.arange(1, 64.1, 1 / 8)
 
 
 def _stitched(bands: Sequence[Band]) -> tuple[Floats, Floats, Floats]:
@@ -20,15 +25,15 @@ def _stitched(bands: Sequence[Band]) -> tuple[Floats, Floats, Floats]:
     tops = [*(band.low for band in bands[1:]), math.inf]
     pieces = []
     for band, top in zip(bands, tops, strict=True):
-        served = slice(*np.searchsorted(band.x, [band.low, top], side="right"))
+        served = slice(band.x.searchsorted(band.low, "right"), band.x.searchsorted(top, "right"))
         pieces.append([band.x[served], band.survival[served], band.stop_loss[served]])
-    x, survival, stop_loss = np.concatenate(pieces, axis=1)
+    x, survival, stop_loss = map(np.concatenate, zip(*pieces, strict=True))
     survival = np.minimum.accumulate(survival)
 
     # Past this tail probability the grid holds only rounding error.
-    positive = survival[np.searchsorted(x, 0, "right") - 1]
+    positive = survival[x.searchsorted(0.0, "right") - 1]
     least = max(survival[-1], 1e-11 * positive)
-    end = max(int(np.searchsorted(-survival, -least)) + 1, 2)
+    end = max(int((-survival).searchsorted(-least)) + 1, 2)
     return x[:end], survival[:end], stop_loss[:end]
 
 
@@ -48,16 +53,16 @@ class CompoundLaw(Law):
         ]
         self.is_refined = is_refined
         rising = bands[::-1]
-        self._lows = np.array([band.low for band in rising])
-        self._errors = np.array([band.error for band in rising])
-        self.error = float(self._errors.max())
+        self._lows = [band.low for band in rising]
+        self._errors = [band.error for band in rising]
+        self.error = max(self._errors)
         self._x, self._survival, self._stop_loss = _stitched(rising)
         self._negative = any(compound.lowest_loss < 0 for compound in compounds)
         self._atom = math.prod(compound.zero_probability for compound in compounds)
         smallest_loss = min(compound.smallest_loss for compound in compounds)
         self._smallest = 0.0 if self._negative else max(smallest_loss, 0.0)
         # That of the heaviest severity, since every count has a light tail.
-        self.tail_index = float(np.min([compound.severity.tail_index for compound in self._compounds]))
+        self.tail_index = float(reduce(np.minimum, [compound.severity.tail_index for compound in self._compounds]))
 
     @cached_property
     def _offset(self) -> Floats:
@@ -65,7 +70,7 @@ class CompoundLaw(Law):
         return self._x[-1] - self._largest_loss(max(self._survival[-1], 1e-30))
 
     def _largest_loss(self, p: Floats | float) -> Floats:
-        return np.max([compound.single_loss(p) for compound in self._compounds], axis=0)
+        return reduce(np.maximum, [compound.single_loss(p) for compound in self._compounds])
 
     def _isf(self, p: Floats) -> Floats:
         x = np.interp(-p, -self._survival, self._x)
@@ -74,6 +79,14 @@ class CompoundLaw(Law):
             x[far] = np.maximum(self._largest_loss(p[far]) + self._offset, self._x[-1])
         # The lattice smears the gap between no loss and the smallest one.
         return np.where(x > 0, np.maximum(x, self._smallest), x)
+
+    def rough_table(self) -> QuantileTable:
+        """Of a total that is never negative: straight from the grid, and from a few points an octave beyond it."""
+        last = max(self._survival[-1], 1e-30)
+        far = np.append(last, _FAR_TAILS[last > _FAR_TAILS])
+        largest = self._largest_loss(far)
+        x = np.append(self._x, self._x[-1] + (largest[1:] - largest[0]))
+        return QuantileTable.through(x, np.append(self._survival, far[1:]), self._smallest)
 
     def _ppf(self, p: Floats) -> Floats:
         x = self._isf(1 - np.maximum(p, NEGLIGIBLE))
@@ -130,7 +143,7 @@ class CompoundLaw(Law):
     def relative_error(self, x: float) -> float:
         if x > self._x[-1]:  # The single-loss approximation has no error estimate.
             return 1.0
-        return float(self._errors[np.searchsorted(self._lows, x) - 1])
+        return self._errors[bisect_left(self._lows, x) - 1]
 
     def knots(self) -> Floats:
         """Its atoms, where the grid has two points."""

@@ -81,8 +81,8 @@ class Fourier:
         self._last = last
         self._period = period = self._STRETCH * (last - first)
         # Long periods would take too much memory to cache.
-        self._less_one = (_cached_less_one if period <= 2**17 else _less_one)(period, self._TILT)
-        self._damping = np.exp(-self._TILT / period * np.arange(first, last - first))
+        self.less_one = (_cached_less_one if period <= 2**17 else _less_one)(period, self._TILT)
+        self.damping = np.exp(-self._TILT / period * np.arange(first, last - first))
 
     def _transform(self, sequence: Floats) -> Any:
         if not self._first:
@@ -98,7 +98,7 @@ class Fourier:
         zero = -self._first
         tails = np.concatenate([-np.cumsum(masses[:zero]), np.cumsum(masses[:zero:-1])[::-1]])
         with np.errstate(all="ignore"):
-            return np.asarray(count.log_pgf(self._less_one * self._transform(tails * self._damping)))
+            return np.asarray(count.log_pgf(self.less_one * self._transform(tails * self.damping)))
 
     def _tails_transform(self, logs: Spectrum) -> Any:
         """(P(z) - 1) / (z - 1), from ln P(z)."""
@@ -109,7 +109,7 @@ class Fourier:
         else:
             values = np.full(logs.size, -1 + 0j)
             values[alive] = special.expm1(logs[alive])
-        values /= self._less_one
+        values /= self.less_one
         return values
 
     @cached_property
@@ -146,7 +146,7 @@ class _FractionalFourier(Fourier):
     def _transform(self, sequence: Floats) -> Any:
         from scipy.signal import zoom_fft
 
-        period, size = self._period, self._less_one.size
+        period, size = self._period, self.less_one.size
         values = zoom_fft(sequence, [0, size], size, fs=period)
         # The sequence starts at the lattice's first point, not at zero.
         return values * np.exp(-2j * np.pi * (np.arange(size) * self._first % period) / period)
@@ -163,7 +163,7 @@ class _FractionalFourier(Fourier):
         k = np.arange(window, self._last + 1)
         values = self._tails_transform(logs)
         # A running sum multiplies the transform by z / (1 - z).
-        area = self._inverse(-values * (1 + self._less_one) / self._less_one, k) + np.minimum(k, 0) - self._first
+        area = self._inverse(-values * (1 + self.less_one) / self.less_one, k) + np.minimum(k, 0) - self._first
         return Solution(window, self._inverse(values, k) + (k < 0), area)
 
 

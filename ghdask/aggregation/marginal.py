@@ -11,8 +11,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from ghdask.distributions import Frequency, Law
 from ghdask.interval import StopLoss
+from ghdask.numerics import Floats
 
 # The independent compound distributions that add up to a cell's total.
 Compounds = Sequence[tuple[Frequency, Law]]
@@ -161,13 +164,17 @@ class MarginalTail:
             return math.inf
         return self.weight * float(self.marginal.law.isf(0.05 / self._draws))
 
-    def stop_loss(self, retention: float, factor: float) -> StopLoss:
-        """E[(factor * L - retention)+], with its numerical error as the margin."""
+    def stop_losses(self, retentions: Floats, factor: float) -> list[StopLoss]:
+        """E[(factor * L - retention)+] at each, with its numerical error as the margin."""
         law = self.marginal.law
-        x = retention / factor
+        amounts = (retentions / factor).tolist()
         if law is None:
-            far = self._far_tail.stop_loss(x)
-            return StopLoss(factor * far.value, factor * far.margin)
-        value = law.stop_loss(x)
-        error = law.relative_error(x) * (value + abs(x) * float(law.sf(x)))
-        return StopLoss(factor * value, factor * error)
+            return [StopLoss(factor * far.value, factor * far.margin) for far in map(self._far_tail.stop_loss, amounts)]
+        found = []
+        for x, value, beyond in zip(amounts, law.stop_loss(amounts).tolist(), law.sf(amounts).tolist(), strict=True):
+            error = law.relative_error(x) * (value + abs(x) * beyond)
+            found.append(StopLoss(factor * value, factor * error))
+        return found
+
+    def stop_loss(self, retention: float, factor: float) -> StopLoss:
+        return self.stop_losses(np.array([retention]), factor)[0]

@@ -12,10 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ghdask.aggregation.bands import FARTHEST_TAIL, Band, Solver
-from ghdask.aggregation.compound import FINE, REFIT, ROUGH, Compound, is_one_loss, mean_of, remembered_for
+from ghdask.aggregation.compound import FINE, REFIT, REPLICATION, ROUGH, Compound, is_one_loss, mean_of, remembered_for
 from ghdask.aggregation.compound_law import CompoundLaw
 from ghdask.aggregation.discrete import discrete_total
 from ghdask.aggregation.engines import ENGINES, Engine
+from ghdask.aggregation.outlined import OutlinedSolver
 from ghdask.distributions import Law, as_frequency, as_law
 from ghdask.distributions.empirical import Empirical
 from ghdask.errors import InputError, about, unknown
@@ -25,6 +26,8 @@ from ghdask.numerics import Floats
 # A whole law is wanted within 1e-3; this leaves room for its table and for the estimate's own error.
 WHOLE_LAW_TOLERANCE = 3e-4
 _UNUSABLE = 1e-2
+# A replication's total is also asked for its quantiles down to this level.
+LOWEST_FURTHER_LEVEL = 0.7
 
 
 def _active(compounds: Sequence[Compound], tolerance: float) -> list[Compound]:
@@ -37,28 +40,44 @@ def _active(compounds: Sequence[Compound], tolerance: float) -> list[Compound]:
     ]
 
 
+def _tolerance_of_bands(tolerance: float, method: str) -> float:
+    """Only the FFT can use a tolerance above FINE. ROUGH has single bands of its own, and else takes REFIT's."""
+    if method != "fft":
+        return FINE
+    return tolerance if tolerance == REPLICATION else min(tolerance, REFIT)
+
+
+def _for_refining(compounds: Sequence[Compound], tolerance: float) -> list[Compound]:
+    """Refined grids are as sharp as they can be, so they take no outline that is coarser than REFIT's."""
+    return [compound.within(min(tolerance, REFIT)) for compound in compounds]
+
+
 def _require_usable(error: float, engine: Engine) -> None:
     if not error <= _UNUSABLE:
         remedy = "simulate it loss by loss" if engine.name == "fft" else "use fft"
         raise InputError(f"{engine.name} is still {error:.1%} from converging on its finest grid; {remedy}")
 
 
-def _outlined_solver(compounds: Sequence[Compound]) -> Solver | None:
-    return Solver(compounds, ENGINES["fft"]) if compounds and all(compound.outline for compound in compounds) else None
+def _outlined_solver(compounds: Sequence[Compound]) -> OutlinedSolver | None:
+    return OutlinedSolver(compounds) if compounds and all(compound.outline for compound in compounds) else None
 
 
-def _unrefined_law(compounds: Sequence[Compound], lowest_level: float) -> Law | None:
+def _unrefined_law(compounds: Sequence[Compound], lowest_level: float, tolerance: float) -> Law | None:
     """It may be rough below the quantile at this level."""
+
+    if tolerance == REPLICATION and len(compounds) > 1:
+        lowest_level = min(lowest_level, LOWEST_FURTHER_LEVEL)
 
     def compute() -> Law | None:
         solver = None if is_one_loss(compounds) else _outlined_solver(compounds)
-        bands = solver.unrefined_range(1.5 * (1 - lowest_level)) if solver else []
+        bands = solver.bands_down_to(1.5 * (1 - lowest_level), tolerance) if solver else []
         return CompoundLaw(compounds, bands, is_refined=False) if bands else None
 
-    if len(compounds) > 1 or not compounds[0].outline:
+    # A cell's quantiles and its control variate need the same law, as do a replication's total and its further levels.
+    # Other totals are too many to keep.
+    if not compounds[0].outline or (len(compounds) > 1 and tolerance != REPLICATION):
         return compute()
-    # A cell's quantiles and its control variate need the same law. Totals are too many to keep.
-    return remembered_for(compounds, ("unrefined", lowest_level), compute)
+    return remembered_for(compounds, ("unrefined", lowest_level, tolerance), compute)
 
 
 def total_law(
@@ -67,16 +86,17 @@ def total_law(
 ) -> Law:  # fmt: skip
     """The law of the sum of independent compound distributions, from the atom at zero into the far tail.
 
-    It may be rough beyond the tail probability `rough_beyond`, and below the quantile at `lowest_level`. Only the FFT
-    makes use of a tolerance above FINE.
+    It may be rough beyond the tail probability `rough_beyond`, and below the quantile at `lowest_level`.
     """
-    compounds = _active(compounds, min(tolerance, REFIT) if method == "fft" else FINE)
+    tolerance = _tolerance_of_bands(tolerance, method)
+    compounds = _active(compounds, tolerance)
     if not compounds:
         return Empirical([0.0])
     if is_one_loss(compounds) and compounds[0].weight == 1:
         return compounds[0].severity
-    if law := _unrefined_law(compounds, lowest_level) or discrete_total(compounds):
+    if law := _unrefined_law(compounds, lowest_level, tolerance) or discrete_total(compounds):
         return law
+    compounds = _for_refining(compounds, tolerance)
     engine = ENGINES[method]
     engine = replace(
         engine,
@@ -142,7 +162,8 @@ def law_points(law: Law | None, levels: Sequence[float]) -> list[TailPoint]:
     """From a computed law, with that law's own error. Empty where it has none that reaches every level."""
     if law is None:
         return []
-    points = [TailPoint(x, law.stop_loss(x), law.relative_error(x)) for x in law.ppf(levels).tolist()]
+    amounts = law.ppf(levels).tolist()
+    points = list(map(TailPoint, amounts, law.stop_loss(amounts).tolist(), map(law.relative_error, amounts)))
     return points if all(point.error < 1 for point in points) else []
 
 
@@ -157,17 +178,18 @@ def points_at(
 ) -> list[TailPoint]:
     """At each level, on grids that are chosen for those levels alone."""
     tails = [float(tail_share(level)) for level in levels]
-    if method == "fft" and tolerance >= ROUGH and (solver := _outlined_solver(_active(compounds, ROUGH))):
-        points = [_band_point(band, tail) for tail in tails if (band := solver.rough_at(tail))]
+    if method == "fft" and tolerance >= ROUGH and (outlined := _outlined_solver(_active(compounds, ROUGH))):
+        points = [_band_point(band, tail) for tail in tails if (band := outlined.rough_at(tail))]
         if len(points) == len(tails):
             return points
 
-    compounds = _active(compounds, min(tolerance, REFIT) if method == "fft" else FINE)
+    tolerance = _tolerance_of_bands(tolerance, method)
+    compounds = _active(compounds, tolerance)
     if not compounds or is_one_loss(compounds):
         law, weight = (compounds[0].severity, compounds[0].weight) if compounds else (Empirical([0.0]), 1.0)
         return [_exact_point(law, weight, level) for level in levels]
     # Near the atom at zero an unrefined law is coarse, and a level can lie on the atom's very edge.
-    unrefined = _unrefined_law(compounds, min(levels))
+    unrefined = _unrefined_law(compounds, min(levels), tolerance)
     if unrefined and max(tails) < 0.9 * unrefined.sf(0.0) and (points := law_points(unrefined, levels)):
         return points
 
@@ -175,7 +197,7 @@ def points_at(
         raise InputError(f"{method} serves levels up to 1 - {FARTHEST_TAIL:g}; beyond that use sla")
     if exact := discrete_total(compounds):
         return [_exact_point(exact, 1.0, level) for level in levels]
-    solver = Solver(compounds, ENGINES[method])
+    solver = Solver(_for_refining(compounds, tolerance), ENGINES[method])
     tails = [solver.inside_atom(tail) for tail in tails]
     bands = solver.refined_at(tails)
     for band in bands:

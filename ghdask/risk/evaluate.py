@@ -12,7 +12,7 @@ from dataclasses import replace
 from functools import cached_property, partial
 
 from ghdask.aggregation.aggregate_laws import AggregateLaws
-from ghdask.aggregation.compound import ROUGH
+from ghdask.aggregation.compound import REPLICATION, ROUGH
 from ghdask.aggregation.prices import Price, Prices, computed_prices
 from ghdask.engine.batch import Batch
 from ghdask.engine.store import Store
@@ -222,7 +222,9 @@ def rough_var(evaluation: Evaluation, levels: Sequence[float]) -> dict[str, list
     Independent cells get a coarse lattice of their own. Any other total has its cells' laws or its draws at hand.
     """
     model = evaluation.model
-    coarse = evaluate(model, replace(evaluation.accuracy, levels=levels, tolerance=ROUGH, cells=False))
+    # A replication's bands serve all the levels at once, which is quicker than a rough band for each.
+    tolerance = REPLICATION if evaluation.accuracy.tolerance == REPLICATION else ROUGH
+    coarse = evaluate(model, replace(evaluation.accuracy, levels=levels, tolerance=tolerance, cells=False))
     var = {}
     for name, copula in model.dependence.items():
         is_independent = copula.family == "independent" and not obstacle_to_adding(model, name)

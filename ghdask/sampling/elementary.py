@@ -1,8 +1,8 @@
-"""exp, log and sin as formulas, right to about 1e-14.
+"""exp, log, sin and atan as formulas, right to about 1e-14.
 
-The C library's versions cannot be vectorised, and their last bits differ between systems. These only add, multiply
-and divide, so they give the same bits everywhere. They spend nothing on special cases: exp stops at exp(709), and the
-logarithms of zero and infinity are about -709 and 709. NaN stays NaN.
+The C library's versions cannot be vectorised, and their last bits differ between systems. These take only exactly
+rounded steps, so they give the same bits everywhere. They spend nothing on special cases: exp stops at exp(709), and
+the logarithms of zero and infinity are about -709 and 709. NaN stays NaN.
 """
 
 import math
@@ -29,8 +29,9 @@ ARTANH_SERIES = [
     0.6666666666666208, 0.40000000011206505, 0.2857142413832416, 0.22222862280108716,
     0.18140193802865992, 0.16621817152858928,
 ]  # fmt: skip
-# Taylor's, of sin(pi x) / x in powers of x^2.
+# Taylor's, of sin(pi x) / x and of atan(x) / x, in powers of x^2.
 _SINE_SERIES = [(-1) ** (n // 2) * math.prod([math.pi] * n) / math.factorial(n) for n in range(1, 21, 2)]
+_ATAN_SERIES = [(-1) ** (n // 2) / n for n in range(1, 21, 2)]
 
 
 def polynomial(x: Lanes, coefficients: Sequence[float]) -> Lanes:
@@ -95,3 +96,10 @@ def sin_pi(x: Lanes) -> Lanes:
     """sin(pi x), for x from 0 to 1."""
     x = x.at_most(1 - x)
     return x * polynomial(x * x, _SINE_SERIES)
+
+
+def atan(x: Lanes) -> Lanes:
+    """Three halvings of the angle, by tan(a / 2) = tan(a) / (1 + sec(a)), bring it within pi / 16."""
+    for _ in range(3):
+        x = x / (1 + (1 + x * x).sqrt())
+    return 8 * x * polynomial(x * x, _ATAN_SERIES)

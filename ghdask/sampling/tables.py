@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from ghdask.distributions import Law
 from ghdask.errors import InputError
-from ghdask.numerics import Exchange, Floats, Ints
+from ghdask.numerics import Exchange, Floats, Ints, kernel
 from ghdask.sampling.kernels import PIECE_BITS, PIECES_A_SIDE, look_up
 
 # Chebyshev's four nodes on [0, 1].
@@ -31,6 +31,7 @@ _OCTAVE, _STEP = np.divmod(np.arange(_USED), 1 << PIECE_BITS)
 # Each piece's width and start, in tail probability.
 _WIDTH = np.ldexp(1.0, _OCTAVE - 64 - PIECE_BITS)
 _START = _WIDTH * ((1 << PIECE_BITS) + _STEP)
+_EDGES = np.append(_START, 0.5)
 
 
 def cubics_through(values: Floats) -> Floats:
@@ -39,6 +40,28 @@ def cubics_through(values: Floats) -> Floats:
     coefficients = sum(_TO_COEFFICIENTS[:, [node]] * rises[node] for node in (1, 2, 3)) + np.zeros(1)
     coefficients[0] += values[0]
     return coefficients
+
+
+@kernel
+def _straight_pieces(x: Floats, survival: Floats, smallest: float, edges: Floats) -> Floats:
+    """`edges` are the pieces' starts, and then 1/2."""
+    pieces = np.zeros((2, PIECES_A_SIDE, 4))
+    for side in range(2):
+        # Each side walks in from its own end of the law.
+        k = x.size - 2 if side == 0 else 0
+        for piece in range(edges.size):
+            tail = edges[piece] if side == 0 else 1 - edges[piece]
+            while k > 0 and survival[k] <= tail:
+                k -= 1
+            while k < x.size - 2 and survival[k + 1] > tail:
+                k += 1
+            fall = survival[k] - survival[k + 1]
+            along = min(max((survival[k] - tail) / fall, 0.0), 1.0) if fall > 0 else 0.0
+            quantile = x[k] + along * (x[k + 1] - x[k])
+            pieces[side, piece, 0] = max(quantile, smallest) if quantile > 0 else quantile
+            if piece:
+                pieces[side, piece - 1, 1] = pieces[side, piece, 0] - pieces[side, piece - 1, 0]
+    return pieces
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +104,7 @@ class QuantileTable:
         """Straight pieces, or cubics for `order` 3, with no check and no segments. A jump becomes a steep piece."""
         pieces = np.zeros((2, PIECES_A_SIDE, 4))
         for half, quantile in zip(pieces, (isf, ppf), strict=True):
-            edges = quantile(np.append(_START, 0.5))
+            edges = quantile(_EDGES)
             if order == 3:
                 half[:_USED] = cubics_through(quantile(_START + _WIDTH * CUBIC_NODES[:, None])).T
             else:
@@ -89,6 +112,11 @@ class QuantileTable:
                 half[:_USED, 1] = np.diff(edges)
             half[_USED:, 0] = edges[-1]
         return cls(pieces.ravel(), np.empty(0))
+
+    @classmethod
+    def through(cls, x: Floats, survival: Floats, smallest: float = 0.0) -> "QuantileTable":
+        """Straight pieces, from the survival function at rising amounts. No positive value is under `smallest`."""
+        return cls(_straight_pieces(x, survival, smallest, _EDGES).ravel(), np.empty(0))
 
     def exchanged(self, exchange: Exchange) -> "QuantileTable":
         pieces, segments = exchange(self.pieces), exchange(self.segments)

@@ -9,7 +9,9 @@ from distributed.core import error_message
 from scipy import stats
 
 from ghdask.aggregation.aggregate_laws import AggregateLaws
-from ghdask.aggregation.compound import FINE, REFIT, ROUGH, Compound, mean_of
+from ghdask.aggregation.compound import FINE, REFIT, REPLICATION, ROUGH, Compound, mean_of
+from ghdask.aggregation.engines import Fourier
+from ghdask.aggregation.small_fft import small_fourier
 from ghdask.aggregation.totals import points_at, rough_survival, total_law
 from ghdask.distributions import as_frequency, as_law
 from ghdask.errors import InputError
@@ -41,7 +43,7 @@ def laws(*severities, tolerance=FINE, mean=3):
     return AggregateLaws(Model(cells, {}), tolerance)
 
 
-@pytest.mark.parametrize("tolerance, allowed", [(REFIT, 1e-4), (ROUGH, 0.012)])
+@pytest.mark.parametrize("tolerance, allowed", [(REFIT, 1e-4), (REPLICATION, 2e-3), (ROUGH, 0.012)])
 @pytest.mark.parametrize("name", COMPOUND_REFERENCES)
 def test_reference_totals(name, tolerance, allowed):
     frequency, severity, known = COMPOUND_REFERENCES[name]
@@ -49,7 +51,7 @@ def test_reference_totals(name, tolerance, allowed):
     np.testing.assert_allclose(found, list(known.values()), rtol=allowed)
 
 
-@pytest.mark.parametrize("tolerance", [REFIT, ROUGH])
+@pytest.mark.parametrize("tolerance", [REFIT, REPLICATION, ROUGH])
 @pytest.mark.parametrize("name", COUNTS)
 def test_gamma_totals_are_within_the_tolerance(name, tolerance):
     frequency, twin = COUNTS[name]
@@ -57,7 +59,7 @@ def test_gamma_totals_are_within_the_tolerance(name, tolerance):
     np.testing.assert_allclose(var_and_es(parts(frequency, GAMMA), LEVELS, tolerance), truth, rtol=tolerance)
 
 
-@pytest.mark.parametrize("tolerance", [FINE, REFIT, ROUGH])
+@pytest.mark.parametrize("tolerance", [FINE, REFIT, REPLICATION, ROUGH])
 def test_weighted_poisson_parts_add_up(tolerance):
     terms = [(poisson(30), 1), (poisson(2), 4), (poisson(0), 1)]
     total = [Compound(as_frequency(count), as_law(GAMMA | {"scale": 3 / w}), w) for count, w in terms]
@@ -150,3 +152,43 @@ def test_a_piecewise_pareto_law_needs_no_refinement_unless_it_has_a_lump(lump, i
     assert total_law(total, tolerance=REFIT).is_refined == is_refined
     quick, exact = (points_at(total, [0.9, 0.999], tolerance=tolerance) for tolerance in (REFIT, FINE))
     assert [point.amount for point in quick] == pytest.approx([point.amount for point in exact], rel=REFIT + FINE)
+
+
+@pytest.mark.parametrize("name", COUNTS)
+@pytest.mark.parametrize("points", [4, 512])
+def test_the_small_transforms_agree_with_the_librarys(name, points):
+    count = as_frequency(COUNTS[name][0])
+    tails = 0.9 * (1 + np.arange(points)) ** -1.5 / max(count.mean / 100, 1)
+    fourier, small = Fourier(0, points), small_fourier(points)
+    expected = fourier.survival(fourier.log_pgf(count, -np.diff(tails, prepend=1, append=0)))[:-1]
+    np.testing.assert_allclose(small.survival(small.log_pgf(count, tails)), expected, rtol=0, atol=1e-10)
+
+
+def awkward_total(random):
+    """Lumps of nearly one amount or a smooth law, and a count that may be far more dispersed than a Poisson."""
+    lumps = np.cumprod(random.uniform(1.2, 4, 3))
+    probabilities = np.append(1, np.sort(random.uniform(0.001, 1, 5) ** 2)[::-1])
+    table = {"amounts": np.ravel([lumps, lumps * 1.0003], "F").tolist(), "probabilities": probabilities.tolist()}
+    lumpy = {"family": "piecewise-pareto", **table, "alpha": random.choice([1.2, 4, 30])}
+    mean = 10 ** random.uniform(-0.5, 3)
+    count = {"family": "negbin", "mean": mean, "variance": mean + mean * mean * random.uniform(0.002, 1)}
+    return parts(count, random.choice([lumpy, lognormal(0, random.uniform(0.4, 2.5))]))
+
+
+def test_a_replications_lattice_is_within_half_a_percent_and_all_but_unbiased():
+    random = np.random.default_rng(1)
+    totals = [awkward_total(random) for _ in range(40)]
+    errors = [np.divide(*(var_and_es(total, LEVELS, own) for own in (REPLICATION, FINE))) - 1 for total in totals]
+    assert np.abs(errors).max() < 5e-3
+    assert abs(np.mean(errors)) < 5e-4
+
+
+@pytest.mark.parametrize("mean", [0.05, 8])
+@pytest.mark.parametrize("severity", SEVERITIES)
+def test_a_replications_table_follows_the_law_to_the_ends_of_the_streams(severity, mean):
+    law = as_law(severity)
+    tails = np.append(np.geomspace(1e-19, 0.02, 50), [-0.4, -0.1])
+    rough, exact = (laws(law, tolerance=own, mean=mean).own_table("0", 1)(tails) for own in (REPLICATION, FINE))
+    # Beyond its grid, each takes a total to be its largest loss and an ordinary rest. A light tail is not like that.
+    is_followed = (np.abs(tails) > 1e-6) | (law.tail_index < 6)
+    np.testing.assert_allclose(rough[is_followed], exact[is_followed], rtol=0.01)

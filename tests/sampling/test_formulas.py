@@ -29,6 +29,12 @@ def test_the_sine_keeps_its_precision_at_both_ends():
     np.testing.assert_allclose([sine(x), sine(1 - x)], [np.sin(np.pi * x)] * 2, rtol=1e-15)
 
 
+def test_the_arctangent():
+    x = np.append(BOTH_SIGNS, [1e6, -1e100])
+    x = x[np.isfinite(x)]
+    np.testing.assert_allclose(on_arrays(elementary.atan)(x), np.arctan(x), rtol=2e-15)
+
+
 def test_the_normal_law_to_the_ends_of_the_streams():
     p = np.geomspace(2.0**-64, 0.499, 5001)
     tails, scores = np.append(p, -p), np.append(-special.ndtri(p), special.ndtri(p))
