@@ -26,6 +26,8 @@ class Accuracy:
     # Importance sampling of the totals: either until each VaR has this relative error, or in one sample of `draws`.
     precision: float | None = None
     one_weighted_sample: bool = False
+    # Whether that one sample learns its proposal from a single small pilot.
+    small_pilot: bool = False
     # The levels that the stored samples of a precision were made for, where those are not `levels`.
     sampled_levels: Sequence[float] = ()
     # False saves the time of the cells' own distributions, and of their contributions.

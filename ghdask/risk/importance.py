@@ -7,6 +7,7 @@ The stop-loss is their weighted mean excess, with the control variates of stop_l
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit, logit
@@ -22,7 +23,7 @@ from ghdask.risk.draws import MOST_VALUES_HELD
 from ghdask.risk.net_sample import NetSimulation
 from ghdask.sampling.streams import BLOCK
 from ghdask.simulation.importance import LARGEST_PIECE, ImportanceSampler, Weighted
-from ghdask.simulation.proposal import Proposal, learnt
+from ghdask.simulation.proposal import STEPS, Proposal, learnt
 
 # The survival function is taken at the pilot's quantiles for these changes in the log-odds of the tail probability.
 _OFFSETS = np.sinh(np.linspace(-3, 3, 41)) / 8
@@ -34,10 +35,8 @@ _WINDOW = 7
 TAIL_SUMS = ["excess", "remainder", "control mean", "control margin", "table error"]
 CELL_SUMS = ["near", "remainder", "control mean"]
 POINT_SUMS = ["amount", "above", "at least"]
-_PILOTS = 3
 _DRAWS_ON_AN_ATOM = 5
-# A single sample, as in a refit, has these pilots. It is held whole, and this many draws are as sharp as its laws.
-_SMALL_PILOTS = [BLOCK, BLOCK]
+# A single sample, as in a refit, is held whole. This many draws are as sharp as its laws.
 _MOST_HELD_DRAWS = 2**18
 # Measured against exact figures: a resampled cell's relative bias is under this, over its number of candidates.
 _RESAMPLING_BIAS = 16
@@ -45,6 +44,20 @@ _RESAMPLING_BIAS = 16
 
 # ES lies beyond VaR, so a level with a tenth of the tail counts too, by this much.
 _FOR_SHORTFALL = 0.05
+
+
+class Pilots(NamedTuple):
+    """The samples from which a proposal is learnt, and the steps of learning that each is given."""
+
+    rounds: int
+    draws: int
+    steps: int = STEPS
+
+
+_OF_A_RUN = Pilots(3, LARGEST_PIECE)
+_OF_A_REFIT = Pilots(2, BLOCK)
+# Stopped early, the learning does not fit a small pilot's noise. Measured, its samples are as sharp as a refit's.
+_SMALL = Pilots(1, BLOCK // 2, steps=10)
 
 
 def repeated_points(amounts: Floats) -> Floats:
@@ -78,18 +91,24 @@ def _placed(amounts: Floats, pilot: Floats, known_var: float | None) -> tuple[Fl
     return np.concatenate([lower, [middle], upper]), atoms
 
 
-def weighted_var(total: Floats, weights: Floats, tails: Floats | Sequence[float]) -> Floats:
-    """At each tail probability, the smallest draw that is exceeded no more often than that."""
-    falling = np.argsort(-total, kind="stable")
-    beyond = np.cumsum(weights[falling]) / falling.size
-    return total[falling[np.minimum(np.searchsorted(beyond, tails, side="right"), falling.size - 1)]]
+class WeightedTotals:
+    """Sorted once, for any number of quantiles."""
+
+    def __init__(self, total: Floats, weights: Floats) -> None:
+        falling = np.argsort(-total)
+        self._total = total[falling]
+        self._beyond = np.cumsum(weights[falling]) / falling.size
+
+    def var(self, tails: Floats | Sequence[float]) -> Floats:
+        """At each tail probability, the smallest draw that is exceeded no more often than that."""
+        return self._total[np.minimum(np.searchsorted(self._beyond, tails, side="right"), self._total.size - 1)]
 
 
 def draw_costs(total: Floats, weights: Floats, tails: Floats) -> Floats:
     """Each draw's part in the sum over the levels of VaR's relative variance."""
     odds = tails / (1 - tails)
     ladder = np.array([tails, odds / (2 + odds), 2 * odds / (1 + 2 * odds), tails / 10])
-    var, above, below, far = weighted_var(total, weights, ladder)
+    var, above, below, far = WeightedTotals(total, weights).var(ladder)
     # VaR's relative change with its tail probability. An atom has none, but its ES still needs draws.
     slopes = np.clip((above - below) / np.maximum(np.abs(var), 1e-300), 0.02, 3.0)
     costs = np.zeros(total.size)
@@ -98,12 +117,13 @@ def draw_costs(total: Floats, weights: Floats, tails: Floats) -> Floats:
     return costs * weights
 
 
-def learn(sampler: ImportanceSampler, tails: Floats, sizes: Sequence[int]) -> Proposal:
-    """From the samples numbered from 0, one of each size."""
+def learn(sampler: ImportanceSampler, tails: Floats, pilots: Pilots) -> Proposal:
+    """From the samples numbered from 0."""
     proposal = sampler.guess
-    for number, size in enumerate(sizes):
-        sample = sampler.draw(proposal, number, size, learning=True)
-        proposal = learnt(sampler.guess, sample.bins, sample.factors, draw_costs(sample.total, sample.weights, tails))
+    for number in range(pilots.rounds):
+        sample = sampler.draw(proposal, number, pilots.draws, learning=True)
+        costs = draw_costs(sample.total, sample.weights, tails)
+        proposal = learnt(sampler.guess, sample.bins, sample.factors, costs, pilots.steps)
     return proposal
 
 
@@ -121,22 +141,29 @@ class CellControls:
     margin: float
 
     @classmethod
-    def of(cls, laws: AggregateLaws, dependence: str, tail: float, var: float) -> "CellControls":
+    def by_level(
+        cls, laws: AggregateLaws, dependence: str, tails: Sequence[float], var: Sequence[float]
+    ) -> list["CellControls"]:
         """As in `StopLossEstimator`, a control starts about where its cell alone lifts the total past VaR."""
         cells = [MarginalTail(marginal, _DRAWS) for marginal in laws.marginals()]
         usual = [cell.weight * cell.usual if cell.weight else 0.0 for cell in cells]
-        alone = not laws.model.is_comonotone(dependence) and math.isfinite(sum(usual))
-        retentions, means = [], []
-        for cell, own_usual in zip(cells, usual, strict=True):
+        all_usual = sum(usual)
+        alone = not laws.model.is_comonotone(dependence) and math.isfinite(all_usual)
+        retentions = np.full((len(tails), len(cells)), math.inf)
+        means = []
+        for own, cell, own_usual in zip(retentions.T, cells, usual, strict=True):
             if not cell.weight or cell.marginal.mean == math.inf:
-                retentions.append(math.inf)
-                means.append(StopLoss(cell.marginal.weighted_mean, 0.0))
+                means.append([StopLoss(cell.marginal.weighted_mean, 0.0)] * len(tails))
                 continue
             law = cell.marginal.law
-            retention = cell.weight * (cell.far_start if law is None else float(law.isf(tail)))
-            retentions.append(max(retention, var - (sum(usual) - own_usual)) if alone else retention)
-            means.append(cell.stop_loss(retentions[-1], cell.weight))
-        return cls(np.array(retentions), np.array([mean.value for mean in means]), StopLoss.added(means).margin)
+            own[:] = cell.weight * (cell.far_start if law is None else law.isf(tails))
+            if alone:
+                own[:] = np.maximum(own, np.subtract(var, all_usual - own_usual))
+            means.append(cell.stop_losses(own, cell.weight))
+        return [
+            cls(own, np.array([mean.value for mean in own_means]), StopLoss.added(own_means).margin)
+            for own, own_means in zip(retentions, zip(*means, strict=True), strict=True)
+        ]
 
 
 @kernel
@@ -193,27 +220,34 @@ class ImportanceSampledTotal:
         # Workers only make samples, and the cells' laws are far larger than their tables.
         return {key: value for key, value in vars(self).items() if key not in ("_laws", "_net")}
 
-    def learn(self, sizes: Sequence[int]) -> None:
-        self._proposal = learn(self._sampler, self.tails, sizes)
-        self._pilots = len(sizes)
+    def learn(self, pilots: Pilots) -> None:
+        self._proposal = learn(self._sampler, self.tails, pilots)
+        self._pilots = pilots.rounds
 
     def sample(self, number: int, size: int) -> Weighted:
         return self._sampler.draw(self._proposal, self._pilots + number, size)
 
-    def _level(self, tail: float, amounts: Floats, atoms: Floats | Sequence[float] = ()) -> _Level:
-        is_atom = np.isin(amounts, atoms)
+    def _levels_at(self, tails: Sequence[float], points: Sequence[tuple[Floats, Floats]]) -> list[_Level]:
+        """Each level's points are its amounts, and the atoms among them."""
         if self._net:
-            return _Level(amounts, None, self._net.controls.of_total(1).mean, is_atom)
-        cells = CellControls.of(self._laws, self._dependence, tail, float(amounts[amounts.size // 2]))
-        return _Level(amounts, cells, StopLoss(float(cells.means.sum()), cells.margin), is_atom)
+            control = self._net.controls.of_total(1).mean
+            return [_Level(amounts, None, control, np.isin(amounts, atoms)) for amounts, atoms in points]
+        middles = [float(amounts[amounts.size // 2]) for amounts, _ in points]
+        controls = CellControls.by_level(self._laws, self._dependence, tails, middles)
+        return [
+            _Level(amounts, cells, StopLoss(float(cells.means.sum()), cells.margin), np.isin(amounts, atoms))
+            for (amounts, atoms), cells in zip(points, controls, strict=True)
+        ]
 
-    def stop_loss(self, sample: Weighted, tail: float, var: float) -> float:
-        """From one sample, at its own VaR."""
-        level = self._level(tail, np.array([var]))
-        (excess, remainder), _ = self._tail_sums(sample, level, var, np.empty(0, np.int64))
-        controlled = remainder + level.control.value
-        # With few draws, noise can take the controls below zero, which no excess is.
-        return controlled if controlled >= 0 else excess
+    def stop_losses(self, sample: Weighted, tails: Sequence[float], var: Sequence[float]) -> list[float]:
+        """From one sample, at its own VaRs."""
+        found = []
+        for level in self._levels_at(tails, [(np.array([amount]), np.empty(0)) for amount in var]):
+            (excess, remainder), _ = self._tail_sums(sample, level, float(level.amounts[0]), np.empty(0, np.int64))
+            controlled = remainder + level.control.value
+            # With few draws, noise can take the controls below zero, which no excess is.
+            found.append(controlled if controlled >= 0 else excess)
+        return found
 
     def _table_error(self) -> float:
         """How far off, relatively, the tables and resampling may put any quantile of the total."""
@@ -226,12 +260,12 @@ class ImportanceSampledTotal:
     def plan(self, size: int, known_var: Sequence[float | None]) -> None:
         """Learn the proposal, and place the points by one more pilot. Samples will have `size` draws."""
         self.size = size
-        self.learn([LARGEST_PIECE] * _PILOTS)
+        self.learn(_OF_A_RUN)
         pilot = self.sample(0, LARGEST_PIECE)
         self._pilots += 1
-        amounts = weighted_var(pilot.total, pilot.weights, expit(logit(self.tails)[:, None] - _OFFSETS))
-        by_level = zip(self.tails.tolist(), amounts, known_var, strict=True)
-        self._levels = [self._level(tail, *_placed(own, pilot.total, var)) for tail, own, var in by_level]
+        amounts = WeightedTotals(pilot.total, pilot.weights).var(expit(logit(self.tails)[:, None] - _OFFSETS))
+        points = [_placed(own, pilot.total, var) for own, var in zip(amounts, known_var, strict=True)]
+        self._levels = self._levels_at(self.tails.tolist(), points)
         self._error = self._table_error()
 
     @property
@@ -247,13 +281,13 @@ class ImportanceSampledTotal:
         """The mean excess over `var`, plain and less the controls; and the cells' first two sums."""
         weights = sample.weights / sample.weights.size
         above = np.flatnonzero(sample.total > var)
-        excess = math.fsum(weights[above] * (sample.total[above] - var))
+        excess = float(np.sum(weights[above] * (sample.total[above] - var)))
         if level.cells is None:
             draws = np.flatnonzero((sample.total > var) | (sample.control != 0))
             remainders = np.maximum(sample.total[draws] - var, 0.0) - sample.control[draws]
-            return [excess, math.fsum(weights[draws] * remainders)], np.zeros((len(sample.loss), 2))
+            return [excess, float(np.sum(weights[draws] * remainders))], np.zeros((len(sample.loss), 2))
         cells = _cell_sums(sample.loss, self._cell_weights, level.cells.retentions, weights, above, near)
-        return [excess, math.fsum(cells[:, 1]) - var * math.fsum(weights[above])], cells
+        return [excess, float(cells[:, 1].sum() - var * weights[above].sum())], cells
 
     def _sums(self, sample: Weighted, level: _Level) -> tuple[Floats, Floats, Floats]:
         amounts = level.amounts
@@ -291,23 +325,26 @@ class WeightedSample(LossDistribution):
         self._is_net = net
         simulation = NetSimulation(laws, [dependence], accuracy.seed) if net else None
         self._total = ImportanceSampledTotal(laws, dependence, accuracy.levels, accuracy.seed, simulation)
-        self._total.learn(_SMALL_PILOTS)
+        self._total.learn(_SMALL if accuracy.small_pilot else _OF_A_REFIT)
         draws = min(accuracy.draws, _MOST_HELD_DRAWS, max(MOST_VALUES_HELD // len(laws.model.cells), BLOCK))
         count = math.ceil(draws / LARGEST_PIECE)
         size = math.ceil(draws / count)
         self._sample = Weighted.joined([self._total.sample(k, size) for k in range(count)])
+        self._sorted = WeightedTotals(self._sample.total, self._sample.weights)
 
     def mean(self) -> float:
         return math.nan if self._is_net else self._model.total_mean()
 
     def quantiles(self, levels: Sequence[float]) -> list[Interval]:
         tails = [float(tail_share(level)) for level in levels]
-        amounts = weighted_var(self._sample.total, self._sample.weights, tails).tolist()
+        amounts = self._sorted.var(tails).tolist()
         return [Interval.around(amount, math.nan) for amount in amounts]
 
     def tails(self, levels: Sequence[float]) -> list[Tail]:
-        tails = []
-        for level, var in zip(levels, self.quantiles(levels), strict=True):
-            stop_loss = self._total.stop_loss(self._sample, float(tail_share(level)), var.estimate)
-            tails.append(Tail(var, Interval.around(stop_loss, math.nan), IMPORTANCE_SAMPLING, self._sample.total.size))
-        return tails
+        var = self.quantiles(levels)
+        tails = [float(tail_share(level)) for level in levels]
+        stop_losses = self._total.stop_losses(self._sample, tails, [one.estimate for one in var])
+        return [
+            Tail(quantile, Interval.around(stop_loss, math.nan), IMPORTANCE_SAMPLING, self._sample.total.size)
+            for quantile, stop_loss in zip(var, stop_losses, strict=True)
+        ]

@@ -121,8 +121,8 @@ def on_arrays(formula: Formula) -> ArrayFunction:
         arrays = [one for one in arguments if isinstance(one, np.ndarray)]
         size = arrays[0].size
         outs = out if isinstance(out, tuple) else (np.empty(size) if out is None else out,)
-        assert all(one.size == size for one in (*arrays, *outs))
-        compiled(size, tuple(one if isinstance(one, np.ndarray) else float(one) for one in arguments), outs)
+        assert {one.size for one in (*arrays, *outs)} == {size}
+        compiled(size, tuple([one if isinstance(one, np.ndarray) else float(one) for one in arguments]), outs)
         return outs[0]
 
     return apply

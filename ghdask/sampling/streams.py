@@ -105,29 +105,31 @@ def _store_tails(state: Memory, out: Memory) -> None:
 
 
 @kernel
-def _fill_tails(key: Words, block: int, part: int, run: int, out: Floats) -> None:
-    """Each `run` of values comes from the next block's stream."""
+def _fill_tails(keys: Words, block: int, part: int, run: int, out: Floats) -> None:
+    """A row for each key. Each `run` of values comes from the next block's stream."""
     state = np.empty(4 * LANES, np.uint64)
     last = np.empty(STRIDE)
-    for start in range(0, out.size, run):
-        seed_lanes(state, key, block + start // run, part)
-        size = min(run, out.size - start)
-        whole = size - size % STRIDE
-        for i in range(0, whole, STRIDE):
-            _store_tails(((state, 0), (out, start + i)))
-        # A whole stride would overrun the run's end, so the remainder goes through a buffer.
-        _store_tails(((state, 0), (last, 0)))
-        for i in range(whole, size):
-            out[start + i] = last[i - whole]
+    length = out.shape[1]
+    for row in range(len(keys)):
+        for start in range(0, length, run):
+            seed_lanes(state, keys[row], block + start // run, part)
+            size = min(run, length - start)
+            whole = size - size % STRIDE
+            for i in range(0, whole, STRIDE):
+                _store_tails(((state, 0), (out, row * length + start + i)))
+            # A whole stride would overrun the run's end, so the remainder goes through a buffer.
+            _store_tails(((state, 0), (last, 0)))
+            for i in range(whole, size):
+                out[row, start + i] = last[i - whole]
 
 
 def block_tails(key: Words, first_block: int, out: Floats, part: int = 0) -> Floats:
-    """Fill `out` with one signed tail a draw, from the start of `first_block` on."""
-    _fill_tails(key, first_block, part, BLOCK, out)
+    """Fill `out` with one signed tail a draw, from the start of `first_block` on. Rows of keys fill rows of `out`."""
+    _fill_tails(np.atleast_2d(key), first_block, part, BLOCK, np.atleast_2d(out))
     return out
 
 
 def event_tails(key: Words, block: int, part: int, out: Floats) -> Floats:
-    """Fill `out`, of any length, from the one stream at (block, part)."""
-    _fill_tails(key, block, part, max(out.size, 1), out)
+    """Fill `out`, of any length, from the one stream at (block, part). Rows of keys fill rows of `out`."""
+    _fill_tails(np.atleast_2d(key), block, part, max(out.shape[-1], 1), np.atleast_2d(out))
     return out

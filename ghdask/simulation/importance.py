@@ -75,7 +75,7 @@ def _importance_counts(
     tails = event_tails(*stream, np.empty(importance.size))
     importance.forced(source, 1).put(tails[None])
     _ensure_an_event(tails, importance.forced(source + 1, loss_sources).draws, chance)
-    importance.observe(source, tails, 1)
+    importance.observe(source, tails[None], 1)
     return table(tails).astype(np.int64)
 
 
@@ -261,19 +261,18 @@ class ImportanceSampler:
     def _add_joined(self, importance: ImportanceDraws, block: int, loss: Floats, runs: list[LossRun]) -> None:
         """Periods are alike, so only the first is forced, and any of them could have been."""
         joint, copula = self._joint, self._joint.copula
-        keys = joint.keys + [stream_key(self._seed, "given", str(i)) for i in range(copula.given_inputs)]
+        keys = np.array(joint.keys + [stream_key(self._seed, "given", str(i)) for i in range(copula.given_inputs)])
         periods = joint.cells[joint.joined[0]].uniforms
         inputs = np.empty((len(keys), importance.size))
         for period in range(periods):
             tails = inputs if period == 0 else inputs[: len(joint.keys)]
-            for key, row in zip(keys, tails, strict=False):
-                event_tails(key, block, period, row)
+            event_tails(keys[: len(tails)], block, period, tails)
             if period == 0:
                 joined = copula.transform_given(tails, importance.forced(0, len(joint.joined)), importance.corrections)
             else:
                 joined = copula.transform(tails)
-            for source, (name, row) in enumerate(zip(joint.joined, joined, strict=True)):
-                importance.observe(source, row, periods)
+            importance.observe(0, joined, periods)
+            for name, row in zip(joint.joined, joined, strict=True):
                 self._take(name, row, (block, period), loss, runs)
 
     def _piece(self, proposal: Proposal, block: int, size: int, learning: bool) -> Weighted:
@@ -292,7 +291,7 @@ class ImportanceSampler:
                     importance.forced(source, 1).put(tails[None])
                 if name in loss_sources:
                     _ensure_an_event(tails, importance.picked[loss_sources[name]], self._counted[name])
-                importance.observe(source, tails, cell.uniforms)
+                importance.observe(source, tails[None], cell.uniforms)
                 self._take(name, tails, (block, period), loss, runs)
         for name, source in loss_sources.items():
             cell, row = self._joint.cells[name], loss[self._plain.rows[name]]

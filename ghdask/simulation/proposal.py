@@ -32,7 +32,7 @@ RUNGS = np.ldexp(np.tile([1.0, 0.75], RUNG_COUNT // 2), -1 - np.arange(RUNG_COUN
 _WIDTHS = RUNGS - np.append(RUNGS[1:], 0.0)
 # What is learnt is mixed with these shares of plain draws and of the first guess, which see whatever it missed.
 _PLAIN, _GUESSED = 0.08, 0.1
-_STEPS = 25
+STEPS = 25
 _HALF = int(np.float64(0.5).view(np.int64))
 
 
@@ -105,8 +105,8 @@ def _improve(shares: Floats, rungs: Floats, bins: Ints, factors: Floats, costs: 
         shares *= 1 / whole
 
 
-def learnt(guess: Proposal, bins: Ints, factors: Floats, costs: Floats) -> Proposal:
-    """The proposal with the least second moment on a trial's draws.
+def learnt(guess: Proposal, bins: Ints, factors: Floats, costs: Floats, steps: int = STEPS) -> Proposal:
+    """The proposal that so many steps take towards the least second moment on a trial's draws.
 
     bins[source, draw] is that of the source's farthest uniform, and factors[source, draw] its part in the density.
     A draw's cost is its weight in the trial times the square of what is to be averaged.
@@ -115,7 +115,7 @@ def learnt(guess: Proposal, bins: Ints, factors: Floats, costs: Floats) -> Propo
     if not draws.size:
         return guess
     shares = guess.shares.copy()
-    _improve(shares, RUNGS, bins.take(draws, axis=1), factors.take(draws, axis=1), costs[draws] / costs.max(), _STEPS)
+    _improve(shares, RUNGS, bins.take(draws, axis=1), factors.take(draws, axis=1), costs[draws] / costs.max(), steps)
     return Proposal((1 - _PLAIN - _GUESSED) * shares + _GUESSED * guess.shares)
 
 
@@ -128,10 +128,17 @@ def _bin(bits: int) -> int:
 
 @kernel
 def _add_draws(bits: Ints, densities: Floats, factor: float, out: Floats, farthest: Ints) -> None:
-    for i in range(bits.size):
-        out[i] += factor * densities[np.uint64(_bin(bits[i]))]
-    for i in range(farthest.size):
-        farthest[i] = max(farthest[i], _bin(bits[i]))
+    """All but `out` are by source. `farthest` may have no draws."""
+    bins = np.empty(out.size, np.uint64)
+    for source in range(len(bits)):
+        # In a loop of their own, the bins vectorise.
+        for i in range(out.size):
+            bins[i] = _bin(bits[source, i])
+        scaled = factor * densities[source]
+        for i in range(out.size):
+            out[i] += scaled[bins[i]]
+        for i in range(farthest.shape[1]):
+            farthest[source, i] = max(farthest[source, i], np.int64(bins[i]))
 
 
 @kernel
@@ -176,11 +183,13 @@ class ImportanceDraws:
         """For some sources that follow one another."""
         return Forced(self.picked[first : first + count], self.tails)
 
-    def observe(self, source: int, tails: Floats, among: int) -> None:
-        """One uniform of each draw. Any of `among` alike could have been the picked one."""
-        densities = self._proposal.densities[source]
-        _add_draws(tails.view(np.int64), densities, 1 / among, self._density, self.bins[source])
-        self.factors[source] = 1 / among
+    def observe(self, first: int, tails: Floats, among: int) -> None:
+        """tails[source, draw], for sources from `first` on. Any of `among` alike could have been the picked uniform."""
+        sources = slice(first, first + len(tails))
+        _add_draws(
+            tails.view(np.int64), self._proposal.densities[sources], 1 / among, self._density, self.bins[sources]
+        )
+        self.factors[sources] = 1 / among
 
     def observe_events(self, source: int, tails: Floats, counts: Ints, chance_of_any: float | None) -> None:
         """A uniform for each event. Picked draws were made to have an event, unless `chance_of_any` is None."""

@@ -9,7 +9,7 @@ from ghdask.aggregation.aggregate_laws import AggregateLaws
 from ghdask.copulas import as_copula
 from ghdask.copulas.copula import Forced
 from ghdask.fitting.calibration import calibrate
-from ghdask.risk.importance import ImportanceSampledTotal
+from ghdask.risk.importance import ImportanceSampledTotal, Pilots
 from ghdask.risk.sample import Simulation
 from tests.support import compound, lognormal, poisson
 
@@ -85,7 +85,7 @@ def test_weighted_draws_have_the_tail_of_plain_ones(name):
     simulation = Simulation(AggregateLaws(model), list(model.dependence), 1, net=bool(model.covers))
     plain = simulation(0, 2**19)[0]["net_total" if model.covers else "total"][0]
     total = ImportanceSampledTotal(simulation.laws, simulation.dependence[0], [0.9, 0.995], 1, simulation.net)
-    total.learn([4096, 4096])
+    total.learn(Pilots(2, 4096))
     tails = np.array([1.0, 0.5, 0.1, 0.01, 0.002])
     amounts = np.append(-1, np.quantile(plain, 1 - tails[1:]))
     samples = [total.sample(number, 8192) for number in range(16)]

@@ -29,7 +29,7 @@ from ghdask.names import name_key
 from ghdask.numerics import Floats
 from ghdask.risk.computed import OnLattice
 from ghdask.risk.distribution import IMPORTANCE_SAMPLING, LossDistribution, Tail
-from ghdask.risk.importance import draw_costs, weighted_var
+from ghdask.risk.importance import WeightedTotals, draw_costs
 from ghdask.sampling.kernels import add_scaled, sum_losses
 from ghdask.sampling.streams import BLOCK, block_tails, stream_key
 from ghdask.sampling.tables import QuantileTable
@@ -263,7 +263,7 @@ class SourceDraws:
             tails.update(zip(ordered.cells, joined, strict=False))
             alike = self._sources.alike_periods(copula_number)
             for source, cell in enumerate(cells if period < alike else ()):
-                importance.observe(source, tails[cell], alike)
+                importance.observe(source, tails[cell][None], alike)
             self._uniforms[copula_number, period] = tails
         return self._uniforms[copula_number, period]
 
@@ -388,7 +388,7 @@ class Simulated:
             for term in self._models.terms(switched):
                 add_scaled(draws.of(term.source, copula_number), term.weight, total)
             costs += draw_costs(total, weights, self._tails)
-            for tail, var in zip(self._tails, weighted_var(total, weights, self._tails), strict=True):
+            for tail, var in zip(self._tails, WeightedTotals(total, weights).var(self._tails), strict=True):
                 ratios.append(float(np.var(weights * (total >= var)) / (tail * (1 - tail))))
         return learnt(guess, importance.bins, importance.factors, costs), max(ratios)
 
