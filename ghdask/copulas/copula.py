@@ -94,6 +94,11 @@ class Copula(ABC):
         """The copula to simulate records from, so that their refits centre on this estimate."""
         return self
 
+    @property
+    def rough(self) -> "Copula":
+        """The same copula, with tables that are quicker to make and right to 1e-4."""
+        return self
+
     @abstractmethod
     def transform(self, tails: Floats) -> Floats:
         """tails[input, draw] to tails[cell, draw]. It may overwrite its argument."""

@@ -16,6 +16,7 @@ estimate of 1 / df, up or down, by as much as a resample moves the pairs' estima
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from copy import copy
 from functools import cache, cached_property
 from typing import Any, ClassVar
 
@@ -32,7 +33,8 @@ from ghdask.distributions.gamma import Gamma
 from ghdask.distributions.search import best_on_line
 from ghdask.errors import InputError
 from ghdask.notes import warning
-from ghdask.numerics import Exchange, Floats
+from ghdask.numerics import Exchange, Floats, kernel
+from ghdask.sampling.normal import FARTHEST_SCORE
 from ghdask.sampling.streams import SMALLEST_TAIL
 from ghdask.sampling.tables import QuantileTable
 from ghdask.sampling.tail_tables import tail_table, to_signed_tails
@@ -88,27 +90,43 @@ def _t_scores_of(u: Floats) -> Callable[[float], Floats]:
     return scores
 
 
+@kernel
+def _mean_pair_term(scores: Floats, rho: Floats, df: float) -> float:
+    """Over all periods and pairs, of ln(1 + d / df) with d = (x^2 - 2 rho x y + y^2) / (1 - rho^2)."""
+    periods, cells = scores.shape
+    total = 0.0
+    for i in range(1, cells):
+        scales = 1 / (df * (1 - rho[i, :i] ** 2))
+        # Sixteen terms cannot overflow, and the logarithm of their product is far quicker than each one's.
+        for start in range(0, periods, 16):
+            products = np.ones(i)
+            for period in range(start, min(start + 16, periods)):
+                x = scores[period, i]
+                for j in range(i):
+                    y = scores[period, j]
+                    products[j] *= 1 + (x * x - 2 * rho[i, j] * x * y + y * y) * scales[j]
+            total += np.log(products).sum()
+    return total / (periods * cells * (cells - 1) / 2)
+
+
 def _pairwise_df(u: Floats) -> float:
     """It maximises the mean log-density of the pairs' t copulas, each at the correlation of its normal scores."""
     from scipy.optimize import minimize_scalar
 
     z = ndtri(u)
-    first, second = np.triu_indices(u.shape[1], 1)
     # A thin cell can be constant in a resample, and then has no correlation.
-    rho = np.clip(_as_correlation(z.T @ z + 1e-9 * np.eye(u.shape[1]))[first, second], -0.99, 0.99)
+    rho = np.clip(_as_correlation(z.T @ z + 1e-9 * np.eye(u.shape[1])), -0.99, 0.99)
     scores_at = _t_scores_of(u)
 
     def loglik(df: float) -> float:
         scores = scores_at(df)
-        x, y = scores[:, first], scores[:, second]
-        distances = (x * x - 2 * rho * x * y + y * y) / (1 - rho * rho)
         constant = math.lgamma(df / 2 + 1) + math.lgamma(df / 2) - 2 * math.lgamma((df + 1) / 2)
-        joint = -(df + 2) / 2 * np.log1p(distances / df).mean()
+        joint = -(df + 2) / 2 * _mean_pair_term(np.ascontiguousarray(scores), rho, df)
         margins = -(df + 1) * np.log1p(scores * scores / df).mean()
         return float(constant + joint - margins)
 
     bounds = 1 / _MOST_DF, 1 / _LEAST_DF
-    inside = minimize_scalar(lambda inverse: -loglik(1 / inverse), bounds=bounds, options={"xatol": 1e-7}).x
+    inside = minimize_scalar(lambda inverse: -loglik(1 / inverse), bounds=bounds, options={"xatol": 1e-5}).x
     return float(max([1 / inside, _MOST_DF, _LEAST_DF], key=loglik))
 
 
@@ -194,7 +212,9 @@ class Gaussian(Copula):
         return links
 
     def parameters(self) -> dict[tuple[str, str], float]:
-        return {(f"{link.first} & {link.second}", "correlation"): link.parameters[0] for link in self.links()}
+        correlations = self.matrix[np.triu_indices(len(self.names), 1)].clip(-1, 1).tolist()
+        pairs = zip(itertools.combinations(self.names, 2), correlations, strict=True)
+        return {(f"{first} & {second}", "correlation"): rho for (first, second), rho in pairs}
 
 
 class StudentT(Gaussian):
@@ -271,6 +291,19 @@ class StudentT(Gaussian):
     def _own_tables(self) -> tuple[QuantileTable, Floats]:
         """The quantiles of chi-squared / df, and the tail of Student's t."""
         return QuantileTable.of(Gamma(self.df / 2, 2 / self.df)), tail_table(lambda x: stdtr(self.df, -x))
+
+    @cached_property
+    def rough(self) -> Copula:
+        """SciPy's gamma quantile is slow, so here it is read only at some normal scores, and interpolated in logs."""
+        rough = copy(self)
+        scores = np.linspace(-FARTHEST_SCORE, FARTHEST_SCORE, 513)
+        gamma, tails = Gamma(self.df / 2, 2 / self.df), ndtr(scores[:257])
+        logs = np.log(np.append(gamma.ppf(tails[:-1]), gamma.isf(tails[::-1])))
+        mean_squares = QuantileTable.unchecked(
+            lambda p: np.exp(np.interp(-ndtri(p), scores, logs)), lambda p: np.exp(np.interp(ndtri(p), scores, logs))
+        )
+        rough._own_tables = mean_squares, tail_table(lambda x: stdtr(self.df, -x))
+        return rough
 
     def exchange_tables(self, exchange: Exchange) -> None:
         super().exchange_tables(exchange)

@@ -54,8 +54,10 @@ class Batch:
     # What holds the work's tables, and a mark of what they were compiled from that is the same on every machine.
     compiled: Compiled | None = None
     source: str = ""
-    # The fingerprint that an earlier release gave the same work, where that differs.
+    # The fingerprint that an earlier release gave the same work, where that differs. If that release did it in another
+    # way, such a store goes on by `earlier_work`.
     earlier_mark: str | None = None
+    earlier_work: Work | None = None
     # A large pool may shorten the blocks to any multiple of this. None where their length is fixed.
     grain: int | None = None
     with_chunk: Callable[[Layout, int], Layout] = _with_chunk

@@ -88,6 +88,8 @@ class FittedCell:
     external_weight: float = 0.0
     remarks: list[Note] = field(default_factory=list)
     trend: Trend = field(default_factory=Trend)
+    # Whether a refit to it may take the quick way to its frequency; see `fit_frequency`.
+    refits_quickly: bool = False
 
     @property
     def fit(self) -> SeverityFit:
@@ -278,7 +280,9 @@ def _next_frequency(
     counts = record.counts(name)
     # A resample of a short record may have drawn its part-periods in place of the whole ones.
     family = "poisson" if estimate and counts.size < FEWEST_COUNTS else specification.frequency
-    frequency, count_notes = fit_frequency(family, rate, counts, uneven)
+    frequency, count_notes = fit_frequency(family, rate, counts, uneven, bool(estimate and estimate.refits_quickly))
+    if estimate:  # Nobody reads a refit's notes.
+        return frequency, trend, []
     notes += silence_notes(record, name, rate)
     return frequency, trend, count_notes + notes + share_notes(record, shares)
 

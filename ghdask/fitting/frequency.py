@@ -13,7 +13,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import chdtrc, gammaln
+from scipy.special import chdtrc, digamma, gammaln
 
 from ghdask.distributions import Frequency, Law
 from ghdask.distributions.frequency import Poisson, negative_binomial
@@ -42,15 +42,31 @@ def dispersion_test(counts: Floats, factors: Floats | None = None) -> tuple[floa
     return pearson / (counts.size - 1), float(chdtrc(counts.size - 1, pearson))
 
 
+def _size_at_zero_slope(counts: Floats, means: Floats | float) -> float | None:
+    """The size r at which the sum of digamma(k + r) - digamma(r) - ln(1 + m / r) + (m - k) / (r + m) is zero.
+
+    None where that lies so far out that rounding would hide it.
+    """
+    from scipy.optimize import brentq
+
+    def slope(log_size: float) -> float:
+        size = math.exp(log_size)
+        terms = digamma(counts + size) + (means - counts) / (size + means) - (np.log1p(means / size) + digamma(size))
+        return float(terms.sum()) * size * size
+
+    return math.exp(brentq(slope, -7, 9, xtol=1e-7)) if slope(-7) > 0 > slope(9) else None
+
+
 def fit_frequency(
-    family: str, mean: float, counts: Floats, factors: Floats | None = None
+    family: str, mean: float, counts: Floats, factors: Floats | None = None, quickly: bool = False
 ) -> tuple[Frequency, list[Note]]:
     """`counts` has one entry for each whole period, zeros included; it is empty for an undated record.
 
     With `factors`, a period expects that many times `mean`, and a negative binomial has one size for all.
+    `quickly` finds that size as a root. Its last digits then differ, which can change a count, and so the plain draws.
     """
-    index, p = dispersion_test(counts, factors)
     if family == "poisson":
+        index, p = dispersion_test(counts, factors)
         if p < 0.01:
             text = f"the counts vary {index:.2f} times as much as Poisson counts ({chance_text(p)})"
             return Poisson(mean), [warning("overdispersed", f'{text}; try fit.frequency = "negbin"')]
@@ -63,6 +79,9 @@ def fit_frequency(
             "the recorded counts vary no more than Poisson counts, so the negative binomial's best fit is the Poisson"
         )
         return Poisson(mean), [info("poisson-suffices", text)]
+
+    if quickly and (size := _size_at_zero_slope(counts, mean if factors is None else mean * factors)):
+        return negative_binomial(mean, size), []
 
     def loglik(log_size: float) -> float:
         """The mean of ln P(N = k), less its constant ln k!, for the size r and the mean m:

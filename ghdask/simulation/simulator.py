@@ -12,6 +12,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ghdask.aggregation.aggregate_laws import AggregateLaws
+from ghdask.aggregation.compound import REPLICATION
 from ghdask.copulas import Copula
 from ghdask.errors import RunError, about
 from ghdask.model.model import Inversion
@@ -110,10 +111,8 @@ class ShockSampler:
             copula.exchange_tables(exchange)
 
     def uniforms(self, purpose: str, rows: int, block: int, part: int, count: int) -> Floats:
-        tails = np.empty((rows, count))
-        for i, row in enumerate(tails):
-            event_tails(stream_key(self._seed, f"shock {purpose} {i}", self.name), block, part, row)
-        return tails
+        keys = np.array([stream_key(self._seed, f"shock {purpose} {i}", self.name) for i in range(rows)])
+        return event_tails(keys, block, part, np.empty((rows, count)))
 
     def _events(self, block: int, part: int, count: int) -> Floats:
         joined = []
@@ -172,10 +171,10 @@ class JointSampler:
 
     def _fill_joined(self, takers: Mapping[str, TakesUniforms], block: int, out: Mapping[str, Floats]) -> None:
         first = self.joined[0]
-        tails = np.empty((len(self.keys), out[first].size))
+        keys = np.array(self.keys)
+        tails = np.empty((len(keys), out[first].size))
         for period in range(self.cells[first].uniforms):
-            for key, row in zip(self.keys, tails, strict=True):
-                block_tails(key, block, row, period)
+            block_tails(keys, block, tails, period)
             for name, row in zip(self.joined, self.copula.transform(tails), strict=True):
                 takers[name].add_period(period, row, out[name])
 
@@ -221,6 +220,9 @@ class Simulator:
             built |= {key: CellSampler.of(laws, seed, key) for key in new}
             cells = {cell: built[cell, way] for cell, way in wanted}
             copula = model.dependence[name]
+            # The least change of a uniform could change a joined count, and with it all the losses that follow.
+            if laws.tolerance == REPLICATION and copula.join == "totals":
+                copula = copula.rough
             joined = model.joined(name)
             keys = [cells[cell].key for cell in joined]
             keys += [stream_key(seed, "copula", str(i)) for i in range(copula.extra_inputs)]

@@ -159,9 +159,10 @@ def _continuing(batch: Batch, store: Store | None) -> Batch:
         return batch
     kept = _kept_for(batch, store)
     takes_its_tables = batch.compiled and kept and kept.put_into(batch.compiled)
-    if takes_its_tables or store.layout.fingerprint == batch.earlier_mark:
-        return replace(batch, layout=replace(batch.layout, fingerprint=store.layout.fingerprint))
-    return batch
+    layout = replace(batch.layout, fingerprint=store.layout.fingerprint)
+    if store.layout.fingerprint == batch.earlier_mark:
+        return replace(batch, layout=layout, work=batch.earlier_work or batch.work)
+    return replace(batch, layout=layout) if takes_its_tables else batch
 
 
 def _keep_tables(batch: Batch, store: Store, is_one_of_many: bool) -> None:

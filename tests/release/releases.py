@@ -40,6 +40,8 @@ class Case:
     long: bool = False
     # Whether `auto` has a part in it. Its figures are then held with tail_start = "threshold".
     uses_auto: bool = False
+    # False where an Archimedean copula or a vine has a part in its draws, which then hold only to the tolerance.
+    keeps_bits: bool = True
 
 
 @dataclass(frozen=True)
@@ -102,7 +104,7 @@ SECOND = Release(
         "pooled": Case(OTHER_SEARCH, stored=True, uses_auto=True),
         # A note speaks of adding back small losses, though nothing is added here.
         "checked": Case(OTHER_SEARCH, stored=True, unpinned=("notes",)),
-        "vine": Case(OTHER_SEARCH, stored=True, keeps_quantile_tables=True),
+        "vine": Case(OTHER_SEARCH, stored=True, keeps_quantile_tables=True, keeps_bits=False),
         # It validated the law as it was before the blend.
         "insured": Case(OTHER_SEARCH, stored=True, keeps_quantile_tables=True, unpinned=("validation",)),
         # Its checks against the record were wrong under limits and moving thresholds.
@@ -116,7 +118,7 @@ SECOND = Release(
         "before": Case(OTHER_TABLES, stored=True),
         "after": Case(OTHER_TABLES, stored=True),
         "changes": Case(OTHER_SEARCH, compares=("before", "after"), stored=True),
-        "sharp": Case(OTHER_SEARCH),
+        "sharp": Case(OTHER_SEARCH, keeps_bits=False),
         "laws": Case(OTHER_TABLES),
         # What it added back at a higher threshold was wrong.
         "sensitive": Case(

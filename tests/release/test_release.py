@@ -26,6 +26,8 @@ TABLE_OF_CLASS = {
 # These can cancel to noise, so they are held to a share of their column's largest value.
 DIFFERENCES = {"changes": ["effect", "se"], "parameter_changes": ["effect", "se"], "bootstrap": ["se"]}
 BLOCK = 4096
+# These few replications move by far less than they may.
+MOVED_REPLICATION = 3e-3
 
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
 
@@ -68,7 +70,21 @@ def tolerance_of(release, name):
     return EXACT if has_the_same_arithmetic(release) else release.cases[name].tolerance
 
 
-def assert_same_tables(folder, release, name, tolerance):
+def without_replicated_figures(old, new, table, largest_var):
+    """Check those that replications give, which may move by 1%, and return the new table with the old ones in their place."""
+    is_risk = old.measure.str.contains("var$|es$") & old.level.notna()
+    for column in ["mean", "se", "low", "high", "estimate"]:
+        moves = is_risk & (old.measure == "predictive_var") if column == "estimate" else is_risk
+        # A spread or a difference moves by a share of the figures that it is taken from.
+        scale = largest_var if table == "differences" else old.high if column == "se" else old[column]
+        allowed = pd.Series(MOVED_REPLICATION * scale, old.index).abs().fillna(0)
+        is_near = np.isclose(new[column], old[column], rtol=0, atol=allowed.replace(np.inf, 0), equal_nan=True)
+        assert is_near[moves].all(), f"{table}: {column}"
+        new = new.assign(**{column: new[column].mask(moves, old[column])})
+    return new
+
+
+def assert_same_tables(folder, release, name, tolerance, is_fresh=False):
     """Every released column comes first and holds the same figures. Only the wording of a note may change."""
     case, recorded = release.cases[name], release.tables(name)
     tables = sorted(recorded.glob("*.csv"))
@@ -81,12 +97,12 @@ def assert_same_tables(folder, release, name, tolerance):
             continue
         if query := case.rows.get(table.stem):
             old, new = (frame.query(query).reset_index(drop=True) for frame in (old, new))
+        if is_fresh and table.stem in ("bootstrap", "differences") and not case.command:
+            new = without_replicated_figures(old, new, table.stem, pd.read_csv(recorded / "risk.csv")["var"].max())
         for column in old.columns.difference(["note", *case.loose_columns.get(table.stem, [])]):
             slack = tolerance * old[column].abs().max() if column in DIFFERENCES.get(table.stem, []) else 0
-            if table.stem == "differences":
-                # Between two totals. Refits are now computed to 1e-4, and the first release's were sharper.
-                share = 2e-4 if release is FIRST else tolerance
-                slack = share * pd.read_csv(recorded / "risk.csv")["var"].max()
+            if table.stem == "differences":  # Between two totals.
+                slack = tolerance * pd.read_csv(recorded / "risk.csv")["var"].max()
             where = f"{table.name}: {column}"
             pd.testing.assert_series_equal(
                 new[column], old[column], check_exact=False, rtol=tolerance, atol=slack, obj=where
@@ -181,12 +197,12 @@ def test_a_released_job_keeps_its_columns_figures_and_draws(release, name, fresh
         case, table = place.split("/")
         if case == name:
             assert list(pd.read_csv(out / f"{table}.csv").columns[: len(columns)]) == columns, table
-    assert_same_tables(out, release, name, tolerance)
+    assert_same_tables(out, release, name, tolerance, is_fresh=True)
     if name in release.surface["draws"]:
         np.testing.assert_allclose(public.some_draws(out), release.surface["draws"][name], rtol=tolerance)
 
 
-@each_case(lambda release, name, case: name in release.surface.get("digests", {}))
+@each_case(lambda release, name, case: name in release.surface.get("digests", {}) and case.keeps_bits)
 def test_a_released_job_keeps_every_bit_of_its_draws(release, name, fresh):
     if not has_the_same_arithmetic(release):
         pytest.skip("this processor or these libraries fit and tabulate to other last bits than the recording ones")

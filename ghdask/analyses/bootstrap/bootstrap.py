@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ghdask.aggregation.compound import REFIT
+from ghdask.aggregation.compound import REFIT, REPLICATION
 from ghdask.analyses.analysis import Analysis, Basis, FilledRun, refit_trials
 from ghdask.analyses.bootstrap.intervals import NO_SPREAD, ladder, predictive_var, replication_notes, spread
 from ghdask.analyses.bootstrap.refits import refit
@@ -79,12 +79,16 @@ class ModelBootstrap(Analysis):
         self.original = basis.calibration
         self.settings = job.bootstrap
         self.levels = sorted(job.levels)
-        draws = self.settings.draws
-        if job.precision and "draws" not in self.settings.model_fields_set:
-            draws = _WEIGHTED_DRAWS
         self.accuracy = Accuracy(
-            self.levels, tolerance=REFIT, draws=draws, seed=job.seed, one_weighted_sample=bool(job.precision)
+            self.levels,
+            tolerance=REPLICATION,
+            draws=self.settings.draws,
+            seed=job.seed,
+            one_weighted_sample=bool(job.precision),
         )
+        # Another pilot gives other draws. Only with this many is that known to move a VaR by less than about 1%.
+        if job.precision and "draws" not in self.settings.model_fields_set:
+            self.accuracy = replace(self.accuracy, draws=_WEIGHTED_DRAWS, small_pilot=True)
         # The levels behind the predictive VaR, which needs a posterior.
         self._ladder = ladder(self.levels) if self.original.posteriors else []
 
@@ -109,7 +113,7 @@ class ModelBootstrap(Analysis):
         return Replications(quantities, partial(self._replicate, accuracy))
 
     def _replicate(self, accuracy: Accuracy, number: int) -> dict[str, float]:
-        refitted = refit(self.original, self.settings.kind, accuracy.seed, number)
+        refitted = refit(self.original, self.settings.kind, accuracy.seed, number, quickly=accuracy.small_pilot)
         # A severity that could not be fitted again says nothing of its parameters' spread.
         kept = [name for name, cell in refitted.fitted.items() if cell.fit is self.original.fitted[name].fit]
         parameters = _parameters(refitted).items()
@@ -130,12 +134,16 @@ class ModelBootstrap(Analysis):
         work, count = self.work(self.accuracy), self.settings.replications
         fixed = {"kind": self.settings.kind, "draws": self.accuracy.draws}
         is_weighted = self.accuracy.one_weighted_sample
-        # Earlier releases fitted such a copula's df to each resample, and their replications were off centre.
-        drawn = [name for name, copula in self.original.model.dependence.items() if copula.draws_in_refits]
-        mark = basis.mark(basis.source_of_refits, work.quantities, fixed, is_weighted, *drawn)
+        how = self.accuracy.tolerance, self.accuracy.small_pilot
+        mark = basis.mark(basis.source_of_refits, work.quantities, fixed, is_weighted, how)
         layout = work.layout("bootstrap", count, _REPLICATIONS_A_TASK, mark, fixed)
         batch = work.batch(layout, refit_trials(self.work, count, self.original.model, self.accuracy))
-        return [batch if drawn else replace(batch, earlier_mark=earlier_bootstrap_mark(basis, layout, is_weighted))]
+        # Earlier releases fitted such a copula's df to each resample, and their replications were off centre.
+        if any(copula.draws_in_refits for copula in self.original.model.dependence.values()):
+            return [batch]
+        earlier_work = self.work(replace(self.accuracy, tolerance=REFIT, small_pilot=False))
+        earlier_mark = earlier_bootstrap_mark(basis, layout, is_weighted)
+        return [replace(batch, earlier_mark=earlier_mark, earlier_work=earlier_work)]
 
     def _rows(self, risk: Sequence[RiskRow], replicated: Replicated) -> list[BootstrapRow]:
         rows = []

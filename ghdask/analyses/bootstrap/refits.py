@@ -118,8 +118,10 @@ def _with_drawn_scenarios(original: Calibration, seed: int, number: int) -> Cali
     return replace(original, specification=replace(specification, scenarios=scenarios, declared=declared))
 
 
-def refit(original: Calibration, kind: str, seed: int, number: int) -> Calibration:
-    """Replication `number` of a "nonparametric" or a "parametric" bootstrap."""
+def refit(original: Calibration, kind: str, seed: int, number: int, quickly: bool = False) -> Calibration:
+    """Replication `number` of a "nonparametric" or a "parametric" bootstrap. For `quickly`, see `fit_frequency`."""
+    estimates = {name: replace(cell, refits_quickly=quickly) for name, cell in original.fitted.items()}
+    original = replace(original, fitted=estimates)
     original = _with_drawn_scenarios(original, seed, number)
     if original.record is None:
         return Calibration.of(original.specification, None)
