@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import stats
 
 import ghdask
-from ghdask.analyses.bootstrap.intervals import exceedance, spread
+from ghdask.analyses.bootstrap.intervals import exceedance_of, spread
 from ghdask.analyses.bootstrap.refits import refit
 from ghdask.analyses.family_ranking import SeverityBootstrap
 from ghdask.fitting.calibration import calibrate
@@ -118,11 +118,11 @@ def test_the_chance_of_more_follows_a_pareto_tail_between_and_beyond_the_levels(
     levels = [0.9, 0.99, 0.999]
     pareto = stats.pareto(1.5)
     for amount in (2, 10, 50, 5000):
-        assert exceedance(amount, levels, pareto.ppf(levels)) == pytest.approx(pareto.sf(amount))
+        assert exceedance_of(levels, pareto.ppf(levels))(amount) == pytest.approx(pareto.sf(amount))
 
 
 @pytest.mark.parametrize(
     "var, amount, chance", [([0, 7, 7], 6, 0.01), ([0, 7, 7], 7, 0), ([0, 0, 0], 1, 0), ([0, 7, 70], 0.1, 0.1)]
 )
 def test_the_chance_of_more_where_var_stands_on_atoms(var, amount, chance):
-    assert exceedance(amount, [0.9, 0.99, 0.999], np.array(var, float)) == pytest.approx(chance)
+    assert exceedance_of([0.9, 0.99, 0.999], np.array(var, float))(amount) == pytest.approx(chance)

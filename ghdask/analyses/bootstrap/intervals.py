@@ -6,7 +6,8 @@ Each replication gives its VaR on a ladder of levels, from which P_r is read.
 """
 
 import math
-from collections.abc import Sequence
+from bisect import bisect_left
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -49,20 +50,24 @@ def ladder(levels: Sequence[float]) -> list[float]:
     return sorted({*levels, *(round(1 - tail, 12) for tail in tails if tail >= 0.9 * farthest)})
 
 
-def exceedance(amount: float, levels: Sequence[float], var: Floats) -> float:
+def exceedance_of(levels: Sequence[float], var: Floats) -> Callable[[float], float]:
     """P(total > amount), from VaR at rising levels. ln P is taken as linear in ln amount, beyond the ends too."""
     usable = np.flatnonzero(np.isfinite(var) & (var > 0))
     # Of equal VaRs, as at the largest of a few draws, the first has the right level.
     distinct, firsts = np.unique(var[usable], return_index=True)
-    log_tails = np.log1p(-np.array(levels))[usable[firsts]]
-    if distinct.size < 2:
-        return math.exp(log_tails[0]) if distinct.size and amount < distinct[0] else 0.0
-    after = int(np.clip(np.searchsorted(distinct, amount), 1, distinct.size - 1))
-    slope = (log_tails[after] - log_tails[after - 1]) / math.log(distinct[after] / distinct[after - 1])
-    log_tail = log_tails[after] + slope * math.log(amount / distinct[after])
-    # Below the lowest positive VaR, the chance is at most that of the level before, whose VaR is zero.
-    most = 1 - levels[usable[0] - 1] if usable[0] else 1.0
-    return min(math.exp(min(log_tail, 0.0)), most)
+    amounts, log_tails = distinct.tolist(), np.log1p(-np.array(levels))[usable[firsts]].tolist()
+
+    def exceedance(amount: float) -> float:
+        if len(amounts) < 2:
+            return math.exp(log_tails[0]) if amounts and amount < amounts[0] else 0.0
+        after = min(max(bisect_left(amounts, amount), 1), len(amounts) - 1)
+        slope = (log_tails[after] - log_tails[after - 1]) / math.log(amounts[after] / amounts[after - 1])
+        log_tail = log_tails[after] + slope * math.log(amount / amounts[after])
+        # Below the lowest positive VaR, the chance is at most that of the level before, whose VaR is zero.
+        most = 1 - levels[usable[0] - 1] if usable[0] else 1.0
+        return min(math.exp(min(log_tail, 0.0)), most)
+
+    return exceedance
 
 
 def predictive_var(level: float, levels: Sequence[float], var: Floats) -> float:
@@ -74,8 +79,10 @@ def predictive_var(level: float, levels: Sequence[float], var: Floats) -> float:
     if not positive.size:
         return float(np.median(at_level))
 
+    exceedances = [exceedance_of(levels, row) for row in var]
+
     def excess_chance(log_amount: float) -> float:
-        return float(np.mean([exceedance(math.exp(log_amount), levels, row) for row in var])) - (1 - level)
+        return float(np.mean([exceedance(math.exp(log_amount)) for exceedance in exceedances])) - (1 - level)
 
     # The mixture's quantile lies among the replications' own.
     low, high = math.log(positive.min()), math.log(positive.max())

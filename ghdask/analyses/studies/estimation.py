@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import Field
 
 from ghdask.aggregation.compound import REFIT
-from ghdask.analyses.bootstrap.intervals import exceedance, ladder, spread
+from ghdask.analyses.bootstrap.intervals import exceedance_of, ladder, spread
 from ghdask.analyses.bootstrap.refits import refit
 from ghdask.analyses.studies.study import Key, Size, Study, Tables, root_mean_square
 from ghdask.errors import InputError, RunError, about
@@ -275,7 +275,7 @@ def _row(place: Key, rungs: list[float], true_var: Floats, var: Floats, low: Flo
             high=float(np.quantile(fitted, 0.95)) / truth,
             error=error,
             error_se=error_se,
-            breach_rate=float(np.mean([exceedance(max(amount, 1e-300), rungs, true_var) for amount in fitted])),
+            breach_rate=float(np.mean(list(map(exceedance_of(rungs, true_var), np.maximum(fitted, 1e-300))))),
             coverage=float(np.mean((low <= truth) & (truth <= high))) if low.size else math.nan,
             width=float(np.median(high / low)) if low.size else math.nan,
         )
