@@ -1,5 +1,7 @@
 """Shrinkage of a fitted matrix, and refits that centre on their estimate."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -96,3 +98,19 @@ def test_a_run_says_when_shrinkage_is_needed():
 def test_shrinkage_that_cannot_serve_is_refused(keys, message):
     with pytest.raises(ghdask.InputError, match=message):
         calibrated(3, 24, **keys)
+
+
+def test_the_df_of_a_shrunk_fit_maximises_the_pairs_likelihood():
+    u = ranks(t_scores(one_factor(4), 6, 150, seed=3))
+    rho = np.corrcoef(stats.norm.ppf(u).T)
+
+    def loglik(df):
+        x = stats.t.ppf(u, df)
+        pairs = [list(pair) for pair in itertools.combinations(range(4), 2)]
+        joint = sum(
+            stats.multivariate_t(shape=rho[np.ix_(pair, pair)], df=df).logpdf(x[:, pair]).sum() for pair in pairs
+        )
+        return joint - 3 * stats.t.logpdf(x, df).sum()
+
+    df = StudentT.fitted(list("abcd"), u, shrinkage=0.2).df
+    assert loglik(0.99 * df) < loglik(df) > loglik(1.01 * df)

@@ -71,7 +71,7 @@ def tolerance_of(release, name):
 
 
 def without_replicated_figures(old, new, table, largest_var):
-    """Check those that replications give, which may move by 1%, and return the new table with the old ones in their place."""
+    """Check the figures that replications give, which may move by 1%. Returns `new` with the old ones for them."""
     is_risk = old.measure.str.contains("var$|es$") & old.level.notna()
     for column in ["mean", "se", "low", "high", "estimate"]:
         moves = is_risk & (old.measure == "predictive_var") if column == "estimate" else is_risk

@@ -109,10 +109,10 @@ def test_draws_of_other_code_are_neither_verified_nor_extended(tmp_path, monkeyp
 
 
 def test_a_replication_that_failed_under_other_code_does_not_fail_verification(tmp_path, monkeypatch):
-    def failing(original, kind, seed, number):
+    def failing(original, kind, seed, number, quickly):
         if number == 1:
             raise ghdask.InputError("too thin")
-        return refit(original, kind, seed, number)
+        return refit(original, kind, seed, number, quickly)
 
     monthly_losses().to_csv(tmp_path / "l.csv", index=False)
     data = data_table(monthly_losses()) | {"file": tmp_path / "l.csv"}
