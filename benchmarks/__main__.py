@@ -1,19 +1,26 @@
 """Every benchmark, or those named. Exits with 1 if a target is missed."""
 
+import itertools
 import sys
 
 from benchmarks import commands, coverage, covers, importance_sampling, limits, many_workers, release, tails, validation
+from benchmarks.copulas import COPULAS, PAIRS
 from benchmarks.harness import compare, duration, in_turns, peer_python, processor, verdict
 
-SIMULATING_PEERS = {"lossmodels": "lossmodels", "gemact": "gemact", "pal": "proteusllp-actuarial-library"}
+SIMULATING_PEERS = {
+    "lossmodels": "lossmodels",
+    "riskpy": "open-riskpy",
+    "gemact": "gemact",
+    "pal": "proteusllp-actuarial-library",
+}
 
 
 def losses():
     ours, theirs, floor = in_turns("kernels.ghdask_gh", "kernels.numpy_gh", "kernels.random_bits")
     yield compare("Poisson(100) g-and-h, a loss, against blocked NumPy", ours, theirs, 8, 0.01)
-    print(
-        f"       Random bits alone: {duration(floor.seconds)}; a loss is {ours.seconds / floor.seconds:.1f} times that"
-    )
+    ratio = ours.seconds / floor.seconds
+    text = f"{ratio:.2f} times their {duration(floor.seconds)} (at most 4.5)"
+    yield verdict("That loss, beside its random bits", text, ratio <= 4.5)
 
 
 def peers():
@@ -54,14 +61,29 @@ def totals():
     yield compare("Poisson(5,000), a draw by totals, against events", *sides, 200, 0.01)
 
 
-def gaussian():
-    sides = in_turns("copulas.ghdask_gaussian", "copulas.numpy_gaussian")
-    yield compare("Seven-cell Gaussian copula, a draw, against NumPy", *sides, 2, 0.02)
+def copulas():
+    for family, cells in itertools.product(COPULAS, (7, 56)):
+        sides = in_turns(*(f"copulas.{side}_copula.{family}.{cells}" for side in ("ghdask", "numpy")), rounds=7)
+        target = 4 if family == "gaussian" else 3
+        yield compare(f"{cells} cells under a {family} copula, a draw, against NumPy", *sides, target, 0.02)
 
 
-def vine():
+def vines():
     sides = in_turns("copulas.ghdask_vine", "copulas.library_vine", rounds=5)
-    yield compare("Seven-cell vine, a draw, against pyvinecopulib", *sides, 15, 0.03)
+    yield compare("The paper's vine, a draw, against pyvinecopulib", *sides, 60, 0.03)
+    sides = in_turns("copulas.ghdask_full_vine.gaussian", ("copulas.rscopulas_full_vine", peer_python("rscopulas")))
+    yield compare("A full vine of Gaussian pairs, against rscopulas", *sides, 10, 0.03)
+    with release.unpacked() as home:
+        for family in PAIRS:
+            ours, then, t_then = in_turns(
+                f"copulas.ghdask_full_vine.{family}",
+                *((f"copulas.ghdask_full_vine.{pair}", sys.executable, home) for pair in (family, "t")),
+                rounds=5,
+            )
+            yield compare(f"A full vine of {family} pairs, against {release.RELEASE}", ours, then, 1, 1e-6)
+            ratio = ours.seconds / t_then.seconds
+            text = f"{ratio:.2f} times their {duration(t_then.seconds)} (at most 2.5)"
+            yield verdict("The same, beside the t pairs of that release", text, ratio <= 2.5)
 
 
 def mle():
@@ -96,7 +118,7 @@ def flags():
 BENCHMARKS = {
     function.__name__: function
     for function in (
-        *(losses, peers, tower, matching, fft, totals, gaussian, vine, mle, auto, intervals, flags),
+        *(losses, peers, tower, matching, fft, totals, copulas, vines, mle, auto, intervals, flags),
         *(tails.real_tails, tails.invented_banks, tails.false_alarms),
         *(
             commands.hundred_million,
@@ -111,7 +133,7 @@ BENCHMARKS = {
             importance_sampling.sharp_intervals,
             importance_sampling.resampling_bias,
         ),
-        *(release.against_release, release.overnight),
+        *(release.demo, release.overnight),
         *(commands.million_ledger_rows, commands.paper, limits.billion, limits.second_worker, limits.many_tasks),
         *(many_workers.delivery, many_workers.busy_workers, many_workers.reduction, many_workers.serial_part),
         *(many_workers.sleeping_workers, many_workers.prediction),

@@ -33,3 +33,47 @@ def compound_totals(random, draws, mean, losses):
 
 def gh_totals(random, draws, mean, parameters):
     return compound_totals(random, draws, mean, lambda n: gh_values(random.standard_normal(n), *parameters))
+
+
+# Each of these gives a function that draws one block of a copula's normal scores, as [cell, draw].
+# The Archimedean ones use Marshall and Olkin's frailty.
+
+
+def gaussian_scores(random, shape, correlation):
+    factor = np.linalg.cholesky(correlation)
+    return lambda: factor @ random.standard_normal(shape)
+
+
+def t_scores(random, shape, correlation, df):
+    from scipy.special import ndtri, stdtr
+
+    normals = gaussian_scores(random, shape, correlation)
+    return lambda: ndtri(stdtr(df, normals() * np.sqrt(df / random.chisquare(df, shape[1]))))
+
+
+def _frailty_scores(random, shape, frailty, generator_inverse):
+    from scipy.special import ndtri
+
+    return lambda: ndtri(generator_inverse(random.standard_exponential(shape) / frailty(shape[1])))
+
+
+def clayton_scores(random, shape, theta):
+    return _frailty_scores(random, shape, lambda n: random.gamma(1 / theta, size=n), lambda t: (1 + t) ** (-1 / theta))
+
+
+def gumbel_scores(random, shape, theta):
+    alpha = 1 / theta
+
+    def stable(n):
+        angle = random.uniform(0, np.pi, n)
+        rest = np.sin((1 - alpha) * angle) / random.standard_exponential(n)
+        return np.sin(alpha * angle) * rest ** (theta - 1) / np.sin(angle) ** theta
+
+    return _frailty_scores(random, shape, stable, lambda t: np.exp(-(t**alpha)))
+
+
+def frank_scores(random, shape, theta):
+    p = -np.expm1(-theta)
+    return _frailty_scores(
+        random, shape, lambda n: random.logseries(p, n), lambda t: np.log1p(-p * np.exp(-t)) / -theta
+    )

@@ -19,7 +19,9 @@ import psutil
 
 ROOT = Path(__file__).parents[1]
 GHDASK = [sys.executable, "-m", "ghdask"]
-ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
+ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "NUMBA", "RAYON")}
+# As ghdask's command and workers set for themselves. Every side of a kernel's comparison gets it.
+KEEP_FREED_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**26)}
 
 
 @dataclass
@@ -51,14 +53,13 @@ def measure(command, home=ROOT):
 
 
 @contextmanager
-def _side(name, python=sys.executable):
-    """A function that times `module.function` once, in a process that waits in between."""
+def _side(name, python=sys.executable, home=ROOT):
+    """A function that times `module.function.argument` once, with the ghdask in `home`. It waits in between."""
     command, pipe = [python, "-m", "benchmarks.timing", *name.split(".")], subprocess.PIPE
+    env = os.environ | ONE_THREAD | KEEP_FREED_MEMORY | {"PYTHONPATH": str(ROOT)}
     with (
         tempfile.TemporaryFile("w+") as errors,
-        subprocess.Popen(
-            command, stdin=pipe, stdout=pipe, stderr=errors, cwd=ROOT, env=os.environ | ONE_THREAD, text=True
-        ) as process,
+        subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=errors, cwd=home, env=env, text=True) as process,
     ):
 
         def turn():

@@ -1,5 +1,7 @@
 """Sampling on one core, for each single loss."""
 
+from pathlib import Path
+
 import numpy as np
 
 from benchmarks import baselines
@@ -11,9 +13,15 @@ LOGNORMAL = {"family": "lognormal", "mu": 0, "sigma": 2}
 
 def simulator(**keys):
     import ghdask
-    from ghdask.aggregation.aggregate_laws import AggregateLaws
-    from ghdask.fitting.calibration import calibrate
-    from ghdask.simulation.simulator import Simulator
+
+    if Path(ghdask.__file__).with_name("simulation").exists():
+        from ghdask.aggregation.aggregate_laws import AggregateLaws
+        from ghdask.fitting.calibration import calibrate
+        from ghdask.simulation.simulator import Simulator
+    else:  # The release that release.py unpacks.
+        from ghdask.calibration.calibrate import calibrate
+        from ghdask.model.aggregate_laws import AggregateLaws
+        from ghdask.model.simulator import Simulator
 
     job = ghdask.Job(**keys)
     return Simulator(AggregateLaws(calibrate(job).model), job.seed)

@@ -17,6 +17,13 @@ def lossmodels():
     return lambda: [model.sample(DRAWS, rng=np.random.default_rng(1))], DRAWS * MEAN
 
 
+def riskpy():
+    from riskpy.mc import Compound, LogNormal, Poisson
+
+    model = Compound(Poisson(mean=MEAN), LogNormal(0, 2))
+    return lambda: [model.sample(DRAWS, np.random.default_rng(1))], DRAWS * MEAN
+
+
 def gemact():
     from gemact import Frequency, LossModel, Severity
 

@@ -1,5 +1,6 @@
-"""Against the last release, which is taken from Git's history, and the overnight job."""
+"""The demo and the overnight job, against the last release, which is taken from Git's history."""
 
+import csv
 import os
 import subprocess
 import sys
@@ -12,63 +13,71 @@ import numpy as np
 import pandas as pd
 
 import ghdask
-from benchmarks.harness import GHDASK, ROOT, measure, median_of, verdict
+from benchmarks.harness import GHDASK, ROOT, compare, in_turns, measure, median_of, verdict
 
-RELEASE = "20bf08f"
-ONE_CELL = """draws = 10_000
-[cells.one]
-frequency = { family = "poisson", mean = 100 }
-severity = { family = "gh", a = 0, b = 1, g = 2, h = 0.2 }
-"""
-# Prints the processor seconds of one replication. The release's batches are pairs of a layout and its work.
-_REPLICATION = """
-import sys, time
-from ghdask.job.job_file import load_job
-from ghdask.workflows.runner import prepare
-batch = prepare(load_job(sys.argv[1], ["bootstrap.draws=20000"])).batches[-1]
-work = batch[1] if isinstance(batch, tuple) else batch.work
-work(0, 1)
-began = time.process_time()
-work(1, 7)
-print((time.process_time() - began) / 6)
-"""
+RELEASE = "8ff12a4"
+DEMO = ROOT / "jobs" / "bank.toml"
+# That release fitted every tail from the threshold. This key gives its model, and so its answer.
+AS_RELEASED = "fit.tail_start=threshold"
 
 
 @contextmanager
-def _release():
+def unpacked():
+    """A folder that holds the release's package."""
+    # An installed package has its bytecode.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, check=True, capture_output=True).stdout
+        archive = subprocess.check_output(["git", "archive", RELEASE, "ghdask"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         yield Path(folder)
 
 
-def _in_turns(homes, job, repeats=2):
-    """The first run of each compiles, and is left out."""
-    runs = {home: [] for home in homes}
-    for _ in range(1 + repeats):
-        for home in homes:
-            with tempfile.TemporaryDirectory() as scratch:
-                runs[home].append(measure([*GHDASK, "run", job, "--out", f"{scratch}/out"], home))
-    return [median_of(own[1:]) for own in runs.values()]
+def replications(*settings):
+    """A side for `in_turns`: the first four of the job in BENCHMARK_JOB. Its answer is the last total's VaR."""
+    from ghdask.job.job_file import load_job
+    from ghdask.workflows.runner import prepare
+
+    workflow = prepare(load_job(os.environ["BENCHMARK_JOB"], [AS_RELEASED] if settings else []))
+    (work,) = [batch.work for batch in workflow.batches if batch.layout.name == "bootstrap"]
+    row = 1 + [i for i, name in enumerate(work.quantities) if name.startswith("var|")][-1]
+    return lambda: [work(0, 4)[0]["value"][row]], 4
 
 
-def against_release():
-    # An installed package has its bytecode.
-    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
-    with _release() as old:
-        bank, one_cell = old / "jobs" / "bank.toml", old / "one_cell.toml"
-        one_cell.write_text(ONE_CELL)
-        for label, job in (("The release's bank", bank), ("One g-and-h cell of 10,000 draws", one_cell)):
-            ours, theirs = _in_turns([ROOT, old], job)
-            ratio = theirs.seconds / ours.seconds
-            yield verdict(
-                label, f"{ratio:.2f}x (target 2x); {ours.seconds:.1f} s against {theirs.seconds:.1f} s", ratio >= 2
-            )
-        text = f"{ours.peak / 1e6:.0f} MB against {theirs.peak / 1e6:.0f} MB (target half)"
-        yield verdict("That cell's memory", text, ours.peak <= theirs.peak / 2)
-        ours, theirs = (float(measure([sys.executable, "-c", _REPLICATION, bank], home).output) for home in (ROOT, old))
-        text = f"{theirs / ours:.1f}x (target 6x); {ours:.2f} s against {theirs:.2f} s"
-        yield verdict("A replication of that bank", text, theirs >= 6 * ours)
+def _run(job, home, *options):
+    """Its answer is the last total's VaR."""
+    with tempfile.TemporaryDirectory() as scratch:
+        run = measure([*GHDASK, "run", job, "--out", f"{scratch}/out", *options], home)
+        with Path(scratch, "out", "risk.csv").open() as file:
+            run.answer = float([row for row in csv.DictReader(file) if row["cell"] == "total"][-1]["var"])
+    return run
+
+
+def _against_release(name, job, target, repeats):
+    """Today's job is timed as it stands. Its answer is checked with the release's tail start."""
+    os.environ["BENCHMARK_JOB"] = str(job)
+    with unpacked() as old:
+        sides = (
+            "release.replications",
+            "release.replications.as_released",
+            ("release.replications", sys.executable, old),
+        )
+        ours, as_released, theirs = in_turns(*sides, rounds=7)
+        ours.answer = as_released.answer
+        yield compare(f"A replication of {name}, against {RELEASE}", ours, theirs, 4, 0.02)
+
+        # These two also compile whatever the replications did not.
+        few = "--set", "bootstrap.replications=2"
+        answer = _run(job, ROOT, *few, "--set", AS_RELEASED).answer
+        _run(job, old, *few)
+        turns = [[_run(job, home) for home in (ROOT, old)] for _ in range(repeats)]
+    ours, theirs = (median_of(runs) for runs in zip(*turns, strict=True))
+    ours.answer = answer
+    yield compare(f"The whole of {name}, against {RELEASE}", ours, theirs, target, 0.01)
+    yield verdict("Its memory", f"{ours.peak / 1e6:,.0f} MB (limit 1,500)", ours.peak < 1.5e9)
+
+
+def demo():
+    yield from _against_release("the demo", DEMO, target=2, repeats=3)
 
 
 def write_overnight_job(folder):
@@ -97,7 +106,5 @@ bootstrap = { replications = 500 }
 
 def overnight():
     with tempfile.TemporaryDirectory() as folder:
-        job, losses = write_overnight_job(folder)
-        run = measure([*GHDASK, "run", job, "--out", f"{folder}/out"])
-    text = f"{run.seconds:.0f} s (limit 600), {run.peak / 1e6:,.0f} MB (limit 2,000)"
-    yield verdict(f"The overnight job, on {losses:,} losses", text, run.seconds <= 600 and run.peak <= 2e9)
+        job, _ = write_overnight_job(folder)
+        yield from _against_release("the overnight job", job, target=3, repeats=1)
