@@ -26,8 +26,8 @@ from ghdask.numerics import Floats
 # A whole law is wanted within 1e-3; this leaves room for its table and for the estimate's own error.
 WHOLE_LAW_TOLERANCE = 3e-4
 _UNUSABLE = 1e-2
-# A replication's total is also asked for its quantiles down to this level.
-LOWEST_FURTHER_LEVEL = 0.7
+# The predictive VaR asks a replication's total for its quantiles down to this level.
+_LOWEST_FURTHER_LEVEL = 0.7
 
 
 def _active(compounds: Sequence[Compound], tolerance: float) -> list[Compound]:
@@ -64,9 +64,8 @@ def _outlined_solver(compounds: Sequence[Compound]) -> OutlinedSolver | None:
 
 def _unrefined_law(compounds: Sequence[Compound], lowest_level: float, tolerance: float) -> Law | None:
     """It may be rough below the quantile at this level."""
-
     if tolerance == REPLICATION and len(compounds) > 1:
-        lowest_level = min(lowest_level, LOWEST_FURTHER_LEVEL)
+        lowest_level = min(lowest_level, _LOWEST_FURTHER_LEVEL)
 
     def compute() -> Law | None:
         solver = None if is_one_loss(compounds) else _outlined_solver(compounds)

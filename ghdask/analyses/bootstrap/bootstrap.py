@@ -86,7 +86,7 @@ class ModelBootstrap(Analysis):
             seed=job.seed,
             one_weighted_sample=bool(job.precision),
         )
-        # Another pilot gives other draws. Only with this many is that known to move a VaR by less than about 1%.
+        # A small pilot and a quick refit both change the draws. With this many, that moves a VaR by about 1%.
         if job.precision and "draws" not in self.settings.model_fields_set:
             self.accuracy = replace(self.accuracy, draws=_WEIGHTED_DRAWS, small_pilot=True)
         # The levels behind the predictive VaR, which needs a posterior.
