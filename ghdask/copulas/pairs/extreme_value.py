@@ -43,7 +43,7 @@ def _gumbel_inverse(given: Lanes, conditional: Lanes, theta: Lanes) -> Lanes:
     return tail_of_log(x * exp(log_expm1(theta * r) / theta))
 
 
-def _tawn_terms(x: Lanes, z: Lanes, psi1: Lanes, psi2: Lanes, theta: Lanes) -> Derivatives:
+def _tawn_terms(x: Lanes, y: Lanes, z: Lanes, psi1: Lanes, psi2: Lanes, theta: Lanes) -> Derivatives:
     """w, and its derivatives in z = theta ln(psi2 y / (psi1 x)). With r = ln(1 + exp(z)) / theta,
 
     w = (1 - psi2) y + psi1 x (exp(r) - 1) - ln(1 - psi1 + psi1 exp((1 - theta) r)).
@@ -54,7 +54,7 @@ def _tawn_terms(x: Lanes, z: Lanes, psi1: Lanes, psi2: Lanes, theta: Lanes) -> D
     r_slope = where(z > 37, 1, exp(z) * below) * per_theta
     r_curvature = r_slope * below
 
-    first = (1 - psi2) * psi1 / psi2 * x * exp(z * per_theta)
+    first = (1 - psi2) * y
     second = psi1 * x * expm1(r)
     decay, fall = sides_of_log(((theta - 1) * r).at_most(700))
     inside = 1 - psi1 + psi1 * decay
@@ -79,7 +79,7 @@ def _is_independent(psi1: Lanes, psi2: Lanes, theta: Lanes) -> Lanes:
 @on_arrays
 def _tawn(given: Lanes, target: Lanes, psi1: Lanes, psi2: Lanes, theta: Lanes) -> Lanes:
     x, y = log_of_tail(given), log_of_tail(target)
-    w = _tawn_terms(x, theta * log(psi2 * y / (psi1 * x)), psi1, psi2, theta).value
+    w = _tawn_terms(x, y, theta * log(psi2 * y / (psi1 * x)), psi1, psi2, theta).value
     return where(_is_independent(psi1, psi2, theta), target, tail_of_log(w))
 
 
@@ -103,18 +103,25 @@ def _tawn_start(x: Lanes, conditional: Lanes, psi1: Lanes, psi2: Lanes, theta: L
 def _tawn_inverse(given: Lanes, conditional: Lanes, psi1: Lanes, psi2: Lanes, theta: Lanes) -> Lanes:
     x, w = log_of_tail(given), log_of_tail(conditional)
 
-    def equation(z: Lanes) -> Derivatives:
-        """ln w is nearer to a straight line than w is. Near the root, 2 (a - b) / (a + b) serves for ln(a / b)."""
-        value, slope, curvature = _tawn_terms(x, z, psi1, psi2, theta)
-        log_slope = slope / value
-        return Derivatives(2 * (value - w) / (value + w), log_slope, curvature / value - log_slope * log_slope)
+    def y_at(z: Lanes) -> Lanes:
+        return psi1 / psi2 * x * exp(z * (1 / theta))
 
-    log_unit = log(psi1 * x / psi2)
-    low, high = (theta * (math.log(y) - log_unit) for y in (LEAST, MOST))
-    # An empty bracket ends the search at once.
+    def equation(z: Lanes) -> Derivatives:
+        """Of ln w, which is nearer to a straight line than w is. Near the root, 2 (a - b) / (a + b) is ln(a / b).
+
+        All three are multiplied by the same factor, which changes no step, and spares the divisions.
+        """
+        value, slope, curvature = _tawn_terms(x, y_at(z), z, psi1, psi2, theta)
+        both = value + w
+        return Derivatives(
+            2 * (value - w) * value * value, slope * value * both, (curvature * value - slope * slope) * both
+        )
+
+    # These hold for any x and y that the streams reach. An empty bracket ends the search at once.
+    low, high = (theta * log(psi2 / psi1 * ratio) for ratio in (LEAST / MOST, MOST / LEAST))
     high = where(_is_independent(psi1, psi2, theta), low, high)
     start = _tawn_start(x, conditional, psi1, psi2, theta).at_least(low).at_most(high)
-    y = exp(bracketed_root(equation, start, low, high) / theta + log_unit)
+    y = y_at(bracketed_root(equation, start, low, high))
     return where(_is_independent(psi1, psi2, theta), conditional, tail_of_log(y))
 
 

@@ -11,8 +11,8 @@ from ghdask.sampling.elementary import expm1, log1p
 from ghdask.sampling.formulas import iterated
 from ghdask.sampling.lanes import Lanes, where
 
-# After a step of this size, the root is right to about 1e-12.
-_LAST_STEP = 2e-4
+# After a step of this size, the root is right to about 5e-12.
+_LAST_STEP = 4e-4
 
 
 class Derivatives(NamedTuple):
