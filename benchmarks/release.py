@@ -33,14 +33,17 @@ def unpacked():
 
 
 def replications(*settings):
-    """A side for `in_turns`: the first four of the job in BENCHMARK_JOB. Its answer is the last total's VaR."""
+    """A side for `in_turns`: the first four of the job in BENCHMARK_JOB. Its answer is their cells' summed VaRs.
+
+    Their totals would not serve, as the release refitted a large t copula off centre.
+    """
     from ghdask.job.job_file import load_job
     from ghdask.workflows.runner import prepare
 
     workflow = prepare(load_job(os.environ["BENCHMARK_JOB"], [AS_RELEASED] if settings else []))
     (work,) = [batch.work for batch in workflow.batches if batch.layout.name == "bootstrap"]
-    row = 1 + [i for i, name in enumerate(work.quantities) if name.startswith("var|")][-1]
-    return lambda: [work(0, 4)[0]["value"][row]], 4
+    is_cells_var = [False, *(name.startswith("var|") and "|total|" not in name for name in work.quantities)]
+    return lambda: work(0, 4)[0]["value"][is_cells_var].sum(), 4
 
 
 def _run(job, home, *options):
@@ -63,7 +66,7 @@ def _against_release(name, job, target, repeats):
         )
         ours, as_released, theirs = in_turns(*sides, rounds=7)
         ours.answer = as_released.answer
-        yield compare(f"A replication of {name}, against {RELEASE}", ours, theirs, 4, 0.02)
+        yield compare(f"A replication of {name}, against {RELEASE}", ours, theirs, 4, 0.002)
 
         # These two also compile whatever the replications did not.
         few = "--set", "bootstrap.replications=2"
