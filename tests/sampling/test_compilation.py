@@ -34,7 +34,7 @@ def test_a_generic_cpu_gives_the_same_bits_and_workers_compile_nothing_again(tmp
     saved = Counter(re.findall(r"data saved to '([^']*)-\d+\.py", result.stdout))
     loaded = re.findall(r"data loaded from '([^']*)-\d+\.py", result.stdout)
     # Both workers load the kernels, so the driver is the one that compiled them.
-    for ending in ("sum_losses", "series_sums", "_accumulate", "_gumbel_inverse"):
+    for ending in ("sum_losses", "series_sums", "_accumulate", "_frank"):
         assert [count for name, count in saved.items() if name.endswith(ending)] == [1]
         assert sum(name.endswith(ending) for name in loaded) >= 1
 
