@@ -44,7 +44,7 @@ def hundred_million():
             "100 million draws of Poisson(100), against one NumPy process",
             whole_command(job),
             _numpy(job, False, 1),
-            12,
+            22,
             0.002,
         )
 

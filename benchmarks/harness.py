@@ -122,7 +122,7 @@ def peer_python(package):
     if not (home / "ready").exists():
         base = os.environ.get("PEER_PYTHON") or _newer_python()
         subprocess.run([base, "-m", "venv", "--clear", home], check=True)
-        subprocess.run([home / "bin" / "pip", "install", "--quiet", package], check=True, capture_output=True)
+        subprocess.run([home / "bin" / "pip", "install", "--quiet", package, "numpy"], check=True, capture_output=True)
         (home / "ready").touch()
     return home / "bin" / "python"
 
