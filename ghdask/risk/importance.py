@@ -95,7 +95,8 @@ class WeightedTotals:
     """Sorted once, for any number of quantiles."""
 
     def __init__(self, total: Floats, weights: Floats) -> None:
-        falling = np.argsort(-total)
+        # The default sort would leave equal totals in an order that depends on the processor.
+        falling = np.argsort(-total, kind="stable")
         self._total = total[falling]
         self._beyond = np.cumsum(weights[falling]) / falling.size
 
