@@ -96,7 +96,7 @@ class Copula(ABC):
 
     @property
     def rough(self) -> "Copula":
-        """The same copula, with tables that are quicker to make and right to 1e-4."""
+        """The same copula, with tables that are quicker to make. A tail probability is right to 0.2%."""
         return self
 
     @abstractmethod

@@ -56,7 +56,7 @@ class Pilots(NamedTuple):
 
 _OF_A_RUN = Pilots(3, LARGEST_PIECE)
 _OF_A_REFIT = Pilots(2, BLOCK)
-# Stopped early, the learning does not fit a small pilot's noise. Measured, its samples are as sharp as a refit's.
+# Stopped early, the learning does not fit a small pilot's noise. Its samples are nearly as sharp as a refit's.
 _SMALL = Pilots(1, BLOCK // 2, steps=10)
 
 
